@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .creation import fit, forecast, import_files, simulate
     from .database import Database
     from .database import Database as open
+    from .models.masses import companion_mass
     from .simulator.predict import predict
     from .solver.solve import Iteration
 
@@ -21,6 +22,7 @@ __all__ = [
     "Database",
     "InputError",
     "Iteration",
+    "companion_mass",
     "fit",
     "forecast",
     "import_files",
@@ -32,6 +34,7 @@ __all__ = [
 _HOMES = {
     "Database": "database",
     "Iteration": "solver.solve",
+    "companion_mass": "models.masses",
     "fit": "creation",
     "forecast": "creation",
     "import_files": "creation",

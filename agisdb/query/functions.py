@@ -1,4 +1,4 @@
-"""The SQL functions of agisdb: macros, and two Arrow functions that load their libraries on first use."""
+"""The SQL functions of agisdb: macros, and Arrow functions that load their libraries on first use."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..errors import InputError
+from ..models.masses import companion_mass
 from ..sql import statement
 
 FUNCTIONS = (
@@ -20,6 +21,12 @@ FUNCTIONS = (
     ("angular_separation(ra1, dec1, ra2, dec2)", "Angle between two positions, degrees"),
     ("julian_year(obs_time_tcb)", "Julian year (TCB) of an observation time"),
     ("obs_time(year)", "The obs_time_tcb of a Julian year"),
+    ("companion_mass(mass_function, star_mass, flux_ratio := 0)", "Mass of a star's companion, solar masses"),
+    (
+        "companion_mass_error(mass_function, star_mass, mass_function_error, star_mass_error, "
+        "flux_ratio := 0)",
+        "Its uncertainty",
+    ),
     (
         "locate_image(samples, lsf, oversampling := 1, read_noise := 0)",
         "Background, flux, location and location_error of the image in a window",
@@ -33,6 +40,7 @@ def register_functions(connection: duckdb.DuckDBPyConnection) -> None:
     image = "STRUCT(" + ", ".join(f"{name} DOUBLE" for name in _IMAGE_FIELDS) + ")"
     _register(connection, "agisdb_healpix", _healpix, ["DOUBLE"] * 3, "BIGINT")
     _register(connection, "agisdb_locate_image", _locate_image, ["DOUBLE[]"] * 2 + ["DOUBLE"] * 2, image)
+    _register(connection, "agisdb_mass", _mass, ["DOUBLE"] * 5, "STRUCT(value DOUBLE, error DOUBLE)")
     connection.execute(statement("functions/macros")).fetchall()
 
 
@@ -57,6 +65,17 @@ def _healpix(ra: pa.ChunkedArray, dec: pa.ChunkedArray, level: pa.ChunkedArray) 
     sides = 1 << levels.astype(np.int64)
     pixels = lonlat_to_healpix(longitude % 360 * units.deg, latitude * units.deg, sides, order="nested")
     return pa.array(pixels, pa.int64(), mask=~known)
+
+
+def _mass(
+    function: pa.ChunkedArray,
+    star: pa.ChunkedArray,
+    function_error: pa.ChunkedArray,
+    star_error: pa.ChunkedArray,
+    flux_ratio: pa.ChunkedArray,
+) -> pa.Array:
+    mass = companion_mass(function, star, function_error, star_error, flux_ratio)
+    return pa.StructArray.from_arrays([pa.array(part, from_pandas=True) for part in mass], mass._fields)
 
 
 def _locate_image(

@@ -35,5 +35,12 @@ CREATE OR REPLACE TEMP MACRO ecliptic_latitude(ra, dec) AS
 
 CREATE OR REPLACE TEMP MACRO healpix(ra, dec, level) AS agisdb_healpix(ra::DOUBLE, dec::DOUBLE, level::DOUBLE);
 
+CREATE OR REPLACE TEMP MACRO companion_mass(mass_function, star_mass, flux_ratio := 0) AS
+    agisdb_mass(mass_function::DOUBLE, star_mass::DOUBLE, 0, 0, flux_ratio::DOUBLE)['value'];
+CREATE OR REPLACE TEMP MACRO companion_mass_error(mass_function, star_mass, mass_function_error, star_mass_error,
+                                                  flux_ratio := 0) AS
+    agisdb_mass(mass_function::DOUBLE, star_mass::DOUBLE, mass_function_error::DOUBLE, star_mass_error::DOUBLE,
+                flux_ratio::DOUBLE)['error'];
+
 CREATE OR REPLACE TEMP MACRO locate_image(samples, lsf, oversampling := 1, read_noise := 0) AS
     agisdb_locate_image(samples::DOUBLE[], lsf::DOUBLE[], oversampling::DOUBLE, read_noise::DOUBLE);
