@@ -1,0 +1,1 @@
+"""Finding and fitting orbits in epoch astrometry."""

@@ -1,0 +1,1 @@
+"""The search for an orbit in the transit means of one source."""
