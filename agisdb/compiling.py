@@ -54,7 +54,7 @@ def _solve_for_nothing() -> None:
 def _pass_over_nothing() -> None:
     """All passes have the same types, so one with no observations compiles them all."""
     from .engine.source_files import SourceTables, kernel_sources, start_astrometry
-    from .refit.fit import source_job
+    from .refit.linear import source_job
 
     job, sources = source_job(None, None, False), pa.table({"source_id": [0], "n_transits": [0]})
     own = kernel_sources(SourceTables(sources, start_astrometry(sources, True), None), "5p")

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import wraps
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -142,24 +142,37 @@ def fit(
     out: PathLike | None = None,
     *,
     model: str = "6p",
-    weights: str = "archive",
+    weights: str | None = None,
     radial_velocities: TableLike | None = None,
     all_rows: bool = False,
+    epoch_rv: TableLike | None = None,
+    periods: Sequence[float] | str | None = None,
+    jitter: bool = False,
     threads: int | None = None,
     progress: bool = True,
 ) -> pa.Table:
-    """Fit each source of some epoch astrometry. Returns the catalogue, and writes it to ``out`` if given."""
+    """Fit each source of some epoch astrometry. Returns the catalogue, and writes it to ``out`` if given.
+
+    ``epoch_rv``, ``periods`` (the shortest and the longest, in days) and ``jitter`` are for the models
+    ``orbit`` and ``auto``. The weights are by default ``archive`` for single stars, and ``formal`` otherwise.
+    """
     from .formats.writers import check_output, write_table
     from .query.descriptions import described
-    from .refit.fit import refit
+    from .refit.fit import refit, refit_with_orbits
+    from .refit.orbits.options import orbit_options
 
+    options = orbit_options(model, weights, all_rows, periods, jitter, epoch_rv is not None)
     if out is not None:
         check_output(out)
     inputs = table_inputs(files, "files")
     executor, velocities = Threads(threads), _velocities(radial_velocities)
     with progress_bar("Fitting", progress) as bar:
         executor.on_task = bar.update
-        pieces = refit(inputs, weights, model, all_rows, velocities, executor)
+        if options is None:
+            pieces = refit(inputs, weights, model, all_rows, velocities, executor)
+        else:
+            by_epoch = None if epoch_rv is None else table_input(epoch_rv, "epoch_rv")
+            pieces = refit_with_orbits(inputs, options, velocities, by_epoch, executor)
     if not pieces:
         raise InputError(f"{inputs[0]}: there are no observations")
     catalogue = pa.concat_tables(pieces).sort_by("source_id")

@@ -10,7 +10,14 @@ from agisdb.refit.archive.reader import groups_as_they_come
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 PRERELEASE = DATA / "dr4" / "GAIA_DR4_PRERELEASE_EPOCH_ASTROMETRY_RAW.xml"
-CADENCE = ["transit_id", "obs_time_tcb", "obs_time_bary_corr", "scan_pos_angle", "parallax_factor_al", "centroid_pos_error_al"]
+CADENCE = [
+    "transit_id",
+    "obs_time_tcb",
+    "obs_time_bary_corr",
+    "scan_pos_angle",
+    "parallax_factor_al",
+    "centroid_pos_error_al",
+]
 KM_S = 149597870.7 / 86400  # an au a day
 
 
@@ -39,7 +46,10 @@ def true_anomaly_and_radius(days, orbit):
 
 
 def along_scan(rows, orbit):
-    days = ((rows["obs_time_tcb"].to_numpy() + rows["obs_time_bary_corr"].to_numpy().astype(float)) / YEAR_NS - 7.5) * 365.25
+    days = (
+        (rows["obs_time_tcb"].to_numpy() + rows["obs_time_bary_corr"].to_numpy().astype(float)) / YEAR_NS
+        - 7.5
+    ) * 365.25
     anomaly, radius = true_anomaly_and_radius(days, orbit)
     latitude = anomaly + np.radians(orbit["arg_periastron"])
     from_node = np.radians(rows["scan_pos_angle"].to_numpy() - orbit["pos_ascending_node"])
@@ -55,7 +65,9 @@ def radial_velocity(days, orbit):
     return amplitude * (np.cos(true_anomaly_and_radius(days, orbit)[0] + argument) + e * np.cos(argument))
 
 
-def injected(cadences, count, seed, periods=(10, 3000), eccentricities=(0, 0.9), sizes=(1, 20), noise=1.0, **fixed):
+def injected(
+    cadences, count, seed, periods=(10, 3000), eccentricities=(0, 0.9), sizes=(1, 20), noise=1.0, **fixed
+):
     """The observations, and the truth by column. `sizes` are in units of a CCD's error."""
     rng, tables, truths = np.random.default_rng(seed), [], []
     for number in range(count):
@@ -76,4 +88,6 @@ def injected(cadences, count, seed, periods=(10, 3000), eccentricities=(0, 0.9),
         truths.append(orbit | {"chi2": errors @ errors, "source_id": FIRST_ID + 128 * number})
         rows = rows.append_column("centroid_pos_al", [along_scan(rows, orbit) + sigma * errors])
         tables.append(rows.append_column("source_id", [np.full(len(sigma), truths[-1]["source_id"])]))
-    return pa.concat_tables(tables).combine_chunks(), {name: np.array([each[name] for each in truths]) for name in truths[0]}
+    return pa.concat_tables(tables).combine_chunks(), {
+        name: np.array([each[name] for each in truths]) for name in truths[0]
+    }

@@ -1,6 +1,7 @@
 """Commands that take data in."""
 
 import sys
+from collections import Counter
 from pathlib import Path
 from typing import Annotated
 
@@ -21,6 +22,13 @@ Velocities = Annotated[
     ),
 ]
 AllRows = Annotated[bool, typer.Option("--all-rows", help="Also use the epoch astrometry that AGIS did not.")]
+EpochRv = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Radial velocities by epoch, to fit with the orbits.")
+]
+Periods = Annotated[
+    str | None, typer.Option(metavar="MIN,MAX", help="Of the orbits, in days. Default: 10,10000.")
+]
+Jitter = Annotated[bool, typer.Option("--jitter", help="Fit an excess noise with the orbits.")]
 
 
 def _say_size(database: "agisdb.Database") -> None:
@@ -72,11 +80,23 @@ def fit(
     paths: Inputs,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The catalogue; the suffix picks the format.")],
     model: Annotated[
-        str, typer.Option(metavar="5p|6p|7p|9p", help="6p adds the colour, 7p and 9p acceleration.")
+        str,
+        typer.Option(
+            metavar="5p|6p|7p|9p|orbit|auto",
+            help="6p adds the colour, 7p and 9p acceleration; auto chooses for each source.",
+        ),
     ] = "6p",
-    weights: Annotated[str, typer.Option(metavar="W", help="archive, formal, decay or huber.")] = "archive",
+    weights: Annotated[
+        str | None,
+        typer.Option(
+            metavar="W", help="archive, formal, decay or huber. Default: archive, but formal for orbits."
+        ),
+    ] = None,
     radial_velocities: Velocities = None,
     all_rows: AllRows = False,
+    epoch_rv: EpochRv = None,
+    periods: Periods = None,
+    jitter: Jitter = False,
     threads: Threads = None,
 ) -> None:
     """Fit each source of some Gaia epoch astrometry, with no database."""
@@ -87,13 +107,18 @@ def fit(
         weights=weights,
         radial_velocities=radial_velocities,
         all_rows=all_rows,
+        epoch_rv=epoch_rv,
+        periods=periods,
+        jitter=jitter,
         threads=threads,
     )
-    failed = sum(status != "ok" for status in catalogue["status"].to_pylist())
-    say(
-        f"{out}: {catalogue.num_rows:,} sources"
-        + (f", {failed:,} of them with no solution (see status)" if failed else "")
-    )
+    notes = [f"{catalogue.num_rows:,} sources"]
+    if model.lower() == "auto":
+        kinds = Counter(catalogue["solution_type"].to_pylist())
+        notes += [f"{kinds['orbit']:,} with an orbit", f"{kinds['7p'] + kinds['9p']:,} accelerating"]
+    if failed := sum(status != "ok" for status in catalogue["status"].to_pylist()):
+        notes.append(f"{failed:,} of them with no solution (see status)")
+    say(f"{out}: {', '.join(notes)}")
 
 
 @app.command(context_settings={"ignore_unknown_options": True})  # so that a negative declination is no option

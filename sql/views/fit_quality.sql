@@ -27,7 +27,7 @@ SELECT
     mean_weight AS astrometric_weight_al,
     visibility_periods AS visibility_periods_used,
     sqrt(chi2_al / freedom) AS uwe,
-    ['ok', 'not solved', 'too few transits', 'too few observations', 'singular'][status + 1] AS status
+    ['ok', 'not solved', 'too few transits', 'too few observations', 'singular', 'search failed'][status + 1] AS status
 FROM (
     SELECT *, status = 0 AS solved,
            -- A colour that no observation depends on takes no degree of freedom.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.jit import Floats, Ints, Singles, kernel, stage
+from ..support.jit import Floats, Index, Ints, Singles, kernel, stage
 from ..support.lanes import LANES
 from .projection import DATA, DAYS, EAST, N_LINEAR, NORTH, Means, projected
 from .sums import TRIALS, linear_sums, quadratic_sums
@@ -43,7 +43,11 @@ class Grid(NamedTuple):
 
 @kernel
 def new_grid(rows: Floats, n: int) -> Grid:
-    east, north, squares = np.empty((n, 6), np.float32), np.empty((n, 6), np.float32), np.empty((n, 3), np.float32)
+    east, north, squares = (
+        np.empty((n, 6), np.float32),
+        np.empty((n, 6), np.float32),
+        np.empty((n, 3), np.float32),
+    )
     for i in range(n):
         for j in range(N_LINEAR + 1):
             value = rows[j if j < N_LINEAR else DATA, i]
@@ -54,7 +58,7 @@ def new_grid(rows: Floats, n: int) -> Grid:
 
 
 @stage
-def _add_up(grid: Grid, lane: int, x: Singles, y: Singles, start: int) -> None:
+def _add_up(grid: Grid, lane: int, x: Singles, y: Singles, start: Index) -> None:
     linear_sums(grid.sums, _X_EAST + lane, grid.east, x, y, start, grid.places)
     linear_sums(grid.sums, _X_NORTH + lane, grid.north, x, y, start, grid.places)
     quadratic_sums(grid.sums, _SQUARES + lane, grid.squares, x, y, start, grid.places)
@@ -104,7 +108,11 @@ def circular_gains(rows: Floats, grid: Grid, lowest: float, step: float, count: 
     scratch = np.empty((4, n * LANES), np.float32)
     x, y, turn_x, turn_y = scratch[0], scratch[1], scratch[2], scratch[3]
     for i in range(n):
-        grid.places[i], first, each = i * LANES, math.tau * lowest * rows[DAYS, i], math.tau * step * rows[DAYS, i]
+        grid.places[i], first, each = (
+            i * LANES,
+            math.tau * lowest * rows[DAYS, i],
+            math.tau * step * rows[DAYS, i],
+        )
         point, small = complex(math.cos(first), math.sin(first)), complex(math.cos(each), math.sin(each))
         turn = complex(math.cos(LANES * each), math.sin(LANES * each))
         for at in range(i * LANES, (i + 1) * LANES):
@@ -114,7 +122,10 @@ def circular_gains(rows: Floats, grid: Grid, lowest: float, step: float, count: 
         for lane in range(0, TRIALS, LANES):
             _add_up(grid, lane, x, y, np.int64(0))
             for at in range(x.size):
-                x[at], y[at] = x[at] * turn_x[at] - y[at] * turn_y[at], x[at] * turn_y[at] + y[at] * turn_x[at]
+                x[at], y[at] = (
+                    x[at] * turn_x[at] - y[at] * turn_y[at],
+                    x[at] * turn_y[at] + y[at] * turn_x[at],
+                )
         _gains(grid.sums, gains[start:])
     return gains[:count]
 

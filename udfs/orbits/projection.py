@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.jit import Floats, Ints, kernel, stage, summing_stage
+from ..support.jit import Floats, Index, Ints, kernel, stage, summing_stage
 
 N_LINEAR = 5
 # The rows of the scratch array. The first are the astrometric basis, the orbit's four and three derivatives.
-ORBIT, SLOPES = N_LINEAR, N_LINEAR + 4
-DATA, RESIDUAL, EAST, NORTH, DAYS, MEAN, ANOMALY, COSINE, SINE, N_ROWS = range(SLOPES + 3, SLOPES + 13)
+# They are NumPy's integers, for which numba compiles a function once, and not once for each value.
+ORBIT, SLOPES = np.array([N_LINEAR, N_LINEAR + 4])
+DATA, RESIDUAL, EAST, NORTH, DAYS, MEAN, ANOMALY, COSINE, SINE, N_ROWS = np.arange(SLOPES + 3, SLOPES + 13)
 PADDING = 16  # rows end in zeros, so that vectorised loops leave no remainder
 DEPENDENT_BELOW = 1e-18  # of a column's squared length
 
@@ -71,7 +72,7 @@ def middle_and_span(means: Means, source: int) -> tuple[float, float]:
 
 
 @kernel
-def projected(means: Means, source: int, origin_days: float) -> tuple[Floats, Floats]:
+def projected(means: Means, source: Index, origin_days: float) -> tuple[Floats, Floats]:
     """The scratch rows, with times counted from an origin, and the triangle R."""
     start, n = means.offsets[source], means.offsets[source + 1] - means.offsets[source]
     rows, triangle = np.zeros((N_ROWS, -(-n // PADDING) * PADDING)), np.zeros((SLOPES, SLOPES))
@@ -80,25 +81,28 @@ def projected(means: Means, source: int, origin_days: float) -> tuple[Floats, Fl
         for j in range(N_LINEAR):
             rows[j, i] = root * means.design[j, start + i]
         rows[EAST, i], rows[NORTH, i] = rows[0, i], rows[1, i]
-        rows[DATA, i], rows[DAYS, i] = root * means.centroid_mas[start + i], means.days[start + i] - origin_days
+        rows[DATA, i], rows[DAYS, i] = (
+            root * means.centroid_mas[start + i],
+            means.days[start + i] - origin_days,
+        )
     for j in range(N_LINEAR):
         orthonormalise(rows, j, triangle)
-        remove(rows, np.int64(DATA), j)
+        remove(rows, DATA, j)
     return rows, triangle
 
 
 @kernel
 def polynomial_chi2(means: Means) -> Floats:
     """[source, 3]: with five parameters, with an acceleration, and with its derivative too."""
-    chi2, data = np.zeros((means.offsets.size - 1, 3)), np.int64(DATA)
+    chi2 = np.zeros((means.offsets.size - 1, 3))
     for source in range(len(chi2)):
         rows, triangle = projected(means, source, np.float64(0.0))
         for row in range(ORBIT, SLOPES):
             order, way = divmod(row - ORBIT, 2)
-            chi2[source, order] = chi2[source, order] if way else dot(rows, data, data)
+            chi2[source, order] = chi2[source, order] if way else dot(rows, DATA, DATA)
             for i in range(rows.shape[1]):
                 rows[row, i] = rows[EAST + way, i] * rows[DAYS, i] ** 2 * (rows[DAYS, i] if order else 1.0)
             orthonormalise(rows, row, triangle)
-            remove(rows, data, row)
-        chi2[source, 2] = dot(rows, data, data)
+            remove(rows, DATA, row)
+        chi2[source, 2] = dot(rows, DATA, DATA)
     return chi2

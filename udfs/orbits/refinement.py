@@ -68,26 +68,27 @@ def _longitudes(rows: Floats, trial: Trial) -> None:
         if not moving:
             break
     for i in range(rows.shape[1]):
-        rows[SINE, i], rows[COSINE, i] = kepler.sine_cosine(kepler.within_half_a_turn(rows[ANOMALY, i] + phase))
+        rows[SINE, i], rows[COSINE, i] = kepler.sine_cosine(
+            kepler.within_half_a_turn(rows[ANOMALY, i] + phase)
+        )
 
 
 @stage
 def chi2_of(rows: Floats, triangle: Floats, amplitudes: Floats, trial: Trial) -> float:
     """Leaves the residuals, and the amplitudes of cos F east, cos F north, sin F east and sin F north."""
     _longitudes(rows, trial)
-    residual = np.int64(RESIDUAL)
     for i in range(rows.shape[1]):
         rows[RESIDUAL, i] = rows[DATA, i]
     for j in range(4):
         for i in range(rows.shape[1]):
             rows[ORBIT + j, i] = rows[COSINE + j // 2, i] * rows[EAST + j % 2, i]
         orthonormalise(rows, ORBIT + j, triangle)
-        amplitudes[j] = remove(rows, residual, ORBIT + j)
+        amplitudes[j] = remove(rows, RESIDUAL, ORBIT + j)
     for j in range(3, -1, -1):
         for later in range(j + 1, 4):
             amplitudes[j] -= triangle[ORBIT + j, ORBIT + later] * amplitudes[later]
         amplitudes[j] *= triangle[ORBIT + j, ORBIT + j]
-    return dot(rows, residual, residual)
+    return dot(rows, RESIDUAL, RESIDUAL)
 
 
 @stage
@@ -103,11 +104,18 @@ def _normal_equations(rows: Floats, amplitudes: Floats, trial: Trial) -> tuple[S
         rate = rows[SLOPES, i]
         rows[SLOPES + 1, i], rows[SLOPES + 2, i] = rate * rows[SINE, i], -rate * rows[COSINE, i]
         rows[SLOPES, i] = rate * math.tau * rows[DAYS, i]
-    a, b, c, r = np.int64(SLOPES), np.int64(SLOPES + 1), np.int64(SLOPES + 2), np.int64(RESIDUAL)
+    a, b, c, r = SLOPES, SLOPES + 1, SLOPES + 2, RESIDUAL
     for basis in range(SLOPES):
         for row in range(a, c + 1):
             remove(rows, row, basis)
-    normal = dot(rows, a, a), dot(rows, a, b), dot(rows, a, c), dot(rows, b, b), dot(rows, b, c), dot(rows, c, c)
+    normal = (
+        dot(rows, a, a),
+        dot(rows, a, b),
+        dot(rows, a, c),
+        dot(rows, b, b),
+        dot(rows, b, c),
+        dot(rows, c, c),
+    )
     return normal, (dot(rows, a, r), dot(rows, b, r), dot(rows, c, r))
 
 
@@ -143,7 +151,9 @@ def _step(normal: Symmetric, pull: Trial, trial: Trial, damping: float, goal: Go
 
 
 @stage
-def refine(rows: Floats, triangle: Floats, amplitudes: Floats, trial: Trial, goal: Goal) -> tuple[Trial, float]:
+def refine(
+    rows: Floats, triangle: Floats, amplitudes: Floats, trial: Trial, goal: Goal
+) -> tuple[Trial, float]:
     """The minimum, and its chi-square."""
     chi2, damping, moved, expected = math.inf, FIRST_DAMPING, trial, 0.0
     normal, pull = (1.0, 0.0, 0.0, 1.0, 0.0, 1.0), (0.0, 0.0, 0.0)
@@ -151,7 +161,9 @@ def refine(rows: Floats, triangle: Floats, amplitudes: Floats, trial: Trial, goa
         tried = chi2_of(rows, triangle, amplitudes, moved)
         enough = goal.tolerance * min(tried, chi2) / rows.shape[1]
         if tried < chi2:
-            damping *= 0.2 if chi2 - tried > 0.6 * expected else 1.0 if chi2 - tried > 0.25 * expected else 3.0
+            damping *= (
+                0.2 if chi2 - tried > 0.6 * expected else 1.0 if chi2 - tried > 0.25 * expected else 3.0
+            )
             trial, chi2 = moved, tried
             normal, pull = _normal_equations(rows, amplitudes, trial)
             _, remaining = _step(normal, pull, trial, np.float64(LEAST_DAMPING), goal)

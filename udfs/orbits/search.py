@@ -27,7 +27,19 @@ NEAR_STEPS, NEAR_SHAPE = 2.5, 0.3
 RIVAL_CHI2 = 15.0  # in units of the reduced chi-square; minima are followed up to so far above the best
 ROUGH, FINE = 1e-2, 1e-6
 # What is found, for each source.
-FREQUENCY, K, H, CHI2, ORIGIN, CHI2_SINGLE, CIRCLE_GAIN, RIVAL_FREQUENCY, CHI2_RIVAL, CHI2_LONGEST, N_FOUND = range(11)
+(
+    FREQUENCY,
+    K,
+    H,
+    CHI2,
+    ORIGIN,
+    CHI2_SINGLE,
+    CIRCLE_GAIN,
+    RIVAL_FREQUENCY,
+    CHI2_RIVAL,
+    CHI2_LONGEST,
+    N_FOUND,
+) = range(11)
 
 
 @stage
@@ -66,7 +78,9 @@ def _promising(gains: Singles, most: int, places: Ints) -> int:
 
 
 @stage
-def _rule_out(gains: Singles, tops: Singles, frequencies: Floats, shapes: Shapes, trial: Trial, step: float) -> None:
+def _rule_out(
+    gains: Singles, tops: Singles, frequencies: Floats, shapes: Shapes, trial: Trial, step: float
+) -> None:
     for row in range(frequencies.size):
         if abs(frequencies[row] - trial[0]) < NEAR_STEPS * step:
             for shape in range(TRIALS):
@@ -82,7 +96,11 @@ def _trials(
     """Steps 1 and 2: frequencies, the gains of their shapes, the highest of each, and the best circle's."""
     circles, places = circular_gains(rows, grid, lowest, step, count), np.empty(count, np.int64)
     kept = _promising(circles, max(SHAPE_BUDGET // grid.places.size**2, MIN_FREQUENCIES, count // 50), places)
-    frequencies, gains, tops = np.empty(kept), np.empty((kept, TRIALS), np.float32), np.empty(kept, np.float32)
+    frequencies, gains, tops = (
+        np.empty(kept),
+        np.empty((kept, TRIALS), np.float32),
+        np.empty(kept, np.float32),
+    )
     for row in range(kept):
         frequencies[row] = lowest + step * places[row]
         shape_gains(rows, grid, shapes, frequencies[row], gains[row])
@@ -92,7 +110,7 @@ def _trials(
 
 @stage
 def _note_rival(minima: Floats, span_days: float, found: Floats) -> None:
-    """The best minimum whose phase drifts from the solution's by half a turn, or whose period is half as long again."""
+    """The best minimum whose phase drifts half a turn from the solution's, or whose period is far off."""
     found[CHI2_RIVAL] = math.inf
     for minimum in range(len(minima)):
         frequency, chi2 = minima[minimum, 0], minima[minimum, 1]
@@ -102,17 +120,21 @@ def _note_rival(minima: Floats, span_days: float, found: Floats) -> None:
 
 
 @kernel
-def search_source(means: Means, source: int, shapes: Shapes, lowest: float, highest: float, found: Floats) -> None:
+def search_source(
+    means: Means, source: int, shapes: Shapes, lowest: float, highest: float, found: Floats
+) -> None:
     n, (origin, span) = means.offsets[source + 1] - means.offsets[source], middle_and_span(means, source)
     rows, triangle = projected(means, source, origin)
     intervals = max(math.ceil((highest - lowest) * span * OVERSAMPLING), 1)
-    step, single = (highest - lowest) / intervals, dot(rows, np.int64(DATA), np.int64(DATA))
-    frequencies, gains, tops, found[CIRCLE_GAIN] = _trials(rows, new_grid(rows, n), shapes, lowest, step, intervals + 1)
+    step, single = (highest - lowest) / intervals, dot(rows, DATA, DATA)
+    frequencies, gains, tops, found[CIRCLE_GAIN] = _trials(
+        rows, new_grid(rows, n), shapes, lowest, step, intervals + 1
+    )
     longest = _highest(gains[0])
     best, least, amplitudes = (math.nan, 0.0, 0.0), single, np.empty(4)
     minima, count = np.empty((min(max(STARTS, START_BUDGET // n**2), MAX_STARTS), 2)), 0
     while count < len(minima):
-        row, margin = _highest(tops), RIVAL_CHI2 * least / (n - 12)
+        row, margin = _highest(tops), RIVAL_CHI2 * max(least / (n - 12), 1.0)
         if count and not tops[row] > max(START_SHARE * (single - least - margin), 0.0):
             break
         shape = _highest(gains[row])

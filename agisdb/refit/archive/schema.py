@@ -1,7 +1,10 @@
 """Epoch astrometry in memory, and the archive's columns that it comes from."""
 
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from ...formats.tables import Column
@@ -47,3 +50,10 @@ class EpochGroup(NamedTuple):
 
     sources: pa.Table
     observations: pa.Table
+
+    def parts(self, most_sources: int | None) -> Iterator["EpochGroup"]:
+        """Of equal size. None leaves the group whole."""
+        count, offsets = self.sources.num_rows, np.cumsum(np.append(0, self.sources["n_obs"]))
+        cuts = np.linspace(0, count, 1 + (-(-count // most_sources) if most_sources else 1)).astype(int)
+        for first, end in pairwise(cuts):
+            yield EpochGroup(self.sources[first:end], self.observations[offsets[first] : offsets[end]])

@@ -32,13 +32,16 @@ class Choice(NamedTuple):
 def choose(transits: Transits, periods: tuple[float, float] = PERIODS_DAYS) -> Choice:
     n, (five, seven, nine) = transits.counts, polynomial_chi2(transits.for_kernels()).T
     is_curved = chance_of(seven, five, n - 7, 2) < COMPANION_BELOW
-    is_cubic = (chance_of(nine, five, n - 9, 4) < COMPANION_BELOW) & (chance_of(nine, seven, n - 9, 2) < RICHER_BELOW)
+    is_cubic = (chance_of(nine, five, n - 9, 4) < COMPANION_BELOW) & (
+        chance_of(nine, seven, n - 9, 2) < RICHER_BELOW
+    )
     suspects = np.flatnonzero((special.chdtrc(n - 5, five) < PLAINLY_SINGLE_ABOVE) | is_curved | is_cubic)
     found = np.full((len(Minima._fields), len(n)), np.nan)
     found[:, suspects] = search(transits.take(suspects), periods)
     minima, freedom = Minima(*found), n - N_PARAMETERS
     over_acceleration = np.select(
-        [is_cubic, is_curved], [chance_of(minima.chi2, nine, freedom, 3), chance_of(minima.chi2, seven, freedom, 5)]
+        [is_cubic, is_curved],
+        [chance_of(minima.chi2, nine, freedom, 3), chance_of(minima.chi2, seven, freedom, 5)],
     )
     is_orbit = (minima.false_alarm_probability < COMPANION_BELOW) & (over_acceleration < RICHER_BELOW)
     return Choice(np.select([is_orbit, is_cubic, is_curved], ["orbit", "9p", "7p"], "5p"), minima)

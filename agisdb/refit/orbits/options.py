@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ...engine.source_files import SOURCE_MODELS
 from ...errors import InputError
 from ...solver.options import choice
 from ...udfs.weights import MODES
@@ -48,10 +49,33 @@ class OrbitOptions:
         return self.weights in ("decay", "huber")
 
 
+def orbit_options(
+    model: str | None,
+    weights: str | None,
+    all_rows: bool,
+    periods: str | Sequence[float] | None,
+    jitter: bool,
+    has_epoch_rv: bool,
+) -> OrbitOptions | None:
+    """None for a linear model, which takes none of the last three."""
+    if choice("model", model or "6p", (*SOURCE_MODELS, *ORBIT_MODELS)) in ORBIT_MODELS:
+        return OrbitOptions.of(str(model), weights, all_rows, periods, jitter)
+    for option, is_given in (
+        ("--epoch-rv", has_epoch_rv),
+        ("--periods", periods is not None),
+        ("--jitter", jitter),
+    ):
+        if is_given:
+            raise InputError(f"{option} is for orbits: add --model orbit or --model auto")
+    return None
+
+
 def period_range(given: str | Sequence[float]) -> tuple[float, float]:
     try:
         parts = given.split(",") if isinstance(given, str) else given
-        shortest, longest = (float(each.to_value("d") if hasattr(each, "to_value") else each) for each in parts)
+        shortest, longest = (
+            float(each.to_value("d") if hasattr(each, "to_value") else each) for each in parts
+        )
     except (TypeError, ValueError):
         shortest = longest = math.nan
     low, high = PERIOD_LIMITS_DAYS

@@ -6,7 +6,7 @@ frequencies, the circle's z (d = 4) rises through a level, on average,
 
     W Gamma(n/2) / Gamma((n - 3)/2) z^(3/2) (1 - z)^((n - 5)/2)
 
-times, with W = bandwidth sqrt(4 pi variance of the times): Rice's formula, as in Baluev 2008, MNRAS 385, 1279.
+times, with W = bandwidth sqrt(4 pi variance of the times): Rice's formula (Baluev 2008, MNRAS 385, 1279).
 A very eccentric orbit can fit far better than any circle. Its z (d = 7) is a second test, with a number of
 independent trials that is a measured upper bound. The two tests share the probability of a false alarm.
 """
@@ -81,7 +81,7 @@ def _false_alarms(found: Minima, transits: Transits, bandwidth: float) -> Floats
 def search(transits: Transits, periods: tuple[float, float] = PERIODS_DAYS) -> Minima:
     means, lowest, highest = transits.for_kernels(), 1 / periods[1], 1 / periods[0]
     found = np.full((len(transits.counts), len(Minima._fields)), np.nan)
-    for source in np.flatnonzero(transits.counts >= MIN_TRANSITS):
+    for source in np.flatnonzero(transits.counts >= MIN_TRANSITS).tolist():
         kernels.search_source(means, source, trial_shapes(), lowest, highest, found[source])
     minima = Minima(*found.T)
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -52,8 +52,8 @@ class Transits(NamedTuple):
 
     def for_kernels(self) -> Means:
         """In the one layout that is compiled."""
-        floats = (np.require(values, float, "CW") for values in self[1:])
-        return Means(np.require(self.offsets, np.int64, "CW"), *floats)
+        floats = (np.require(values, float, ("C", "W")) for values in self[1:])
+        return Means(np.require(self.offsets, np.int64, ("C", "W")), *floats)
 
 
 class Ccds(NamedTuple):
@@ -62,6 +62,7 @@ class Ccds(NamedTuple):
     offsets: Ints  # of the sources
     transit_offsets: Ints
     days: Floats
+    delay_days: Floats  # the barycentric correction, which they include
     east: Floats  # of the scan direction
     north: Floats
     parallax_factor: Floats
@@ -71,6 +72,14 @@ class Ccds(NamedTuple):
     def by_ccd(self, of_sources: Floats) -> Floats:
         return np.repeat(of_sources, np.diff(self.offsets), axis=-1)
 
+    def design(self) -> tuple[Floats, ...]:
+        years = self.days / YEAR_DAYS
+        return self.east, self.north, self.parallax_factor, years * self.east, years * self.north
+
+    def motion_mas(self, five: Floats) -> Floats:
+        """Along scan, for the astrometric parameters [5, source]."""
+        return (self.by_ccd(five) * self.design()).sum(axis=0)
+
     def means(self, excess_variance: Floats, downweights: Floats | float = 1.0) -> Transits:
         weight = downweights / (self.variance + self.by_ccd(excess_variance))
         total = sums_by_range(weight, self.transit_offsets)
@@ -79,26 +88,39 @@ class Ccds(NamedTuple):
         def mean(values: Floats) -> Floats:
             return sums_by_range(weight * values, self.transit_offsets)[kept] / total[kept]
 
-        years = self.days / YEAR_DAYS
-        design = (self.east, self.north, self.parallax_factor, years * self.east, years * self.north)
         offsets = np.searchsorted(self.transit_offsets[kept], self.offsets)
-        return Transits(offsets, mean(self.days), np.array([*map(mean, design)]), mean(self.centroid_mas), total[kept])
+        return Transits(
+            offsets,
+            mean(self.days),
+            np.array([*map(mean, self.design())]),
+            mean(self.centroid_mas),
+            total[kept],
+        )
 
 
 def ccds_of(group: EpochGroup, all_rows: bool, ref_epoch: float) -> Ccds:
     rows = group.observations
     delay_ns, angle_deg, factor, centroid, sigma = (
         column(rows, name, np.nan)
-        for name in ("obs_time_bary_corr", "scan_pos_angle", "parallax_factor_al", "centroid_pos_al", "centroid_pos_error_al")
+        for name in (
+            "obs_time_bary_corr",
+            "scan_pos_angle",
+            "parallax_factor_al",
+            "centroid_pos_al",
+            "centroid_pos_error_al",
+        )
     )
     measured = np.isfinite(delay_ns + angle_deg + factor + centroid)
     used = measured & (sigma > 0) & (all_rows or rows["used_by_agis_al"].fill_null(False).to_numpy())
     days = (rows["obs_time_tcb"].to_numpy() - year_to_ns(ref_epoch) + delay_ns) / DAY_NS
-    days, angle, factor, centroid = (np.where(measured, each, 0.0) for each in (days, np.radians(angle_deg), factor, centroid))
+    days, angle, factor, centroid = (
+        np.where(measured, each, 0.0) for each in (days, np.radians(angle_deg), factor, centroid)
+    )
     return Ccds(
         np.concatenate([[0], np.cumsum(group.sources["n_obs"].to_numpy())]),
         np.append(flat.transit_starts(group.sources, rows), rows.num_rows),
         days,
+        np.nan_to_num(delay_ns) / DAY_NS,
         np.sin(angle),
         np.cos(angle),
         factor,
@@ -108,7 +130,10 @@ def ccds_of(group: EpochGroup, all_rows: bool, ref_epoch: float) -> Ccds:
 
 
 def transit_means(
-    group: EpochGroup, excess_noise_mas: Floats | float = 0.0, all_rows: bool = False, ref_epoch: float = DR4_REF_EPOCH
+    group: EpochGroup,
+    excess_noise_mas: Floats | float = 0.0,
+    all_rows: bool = False,
+    ref_epoch: float = DR4_REF_EPOCH,
 ) -> Transits:
     excess_variance = np.broadcast_to(np.square(excess_noise_mas), group.sources.num_rows)
     return ccds_of(group, all_rows, ref_epoch).means(excess_variance)

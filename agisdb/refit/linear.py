@@ -1,0 +1,63 @@
+"""The linear models of a source, fitted to observations in memory by the pass that a solve uses."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from ..engine import flat, source_files
+from ..engine.passes import Job, sources_for
+from ..engine.source_files import SourceTables
+from ..ingest.chunks import Chunk
+from ..ingest.partitions import completed_sources
+from ..models.attitude.model import zero_correction
+from ..models.instrument import epoch_lines
+from ..solver import configure
+from ..solver.operator import INNER_TOLERANCE_ALONE
+from ..solver.options import SolveOptions
+from ..solver.parameters import Setup
+from ..store.state import EPOCHS, State
+from ..udfs.adaptors import PartitionPass
+from .archive.schema import EpochGroup
+from .importing import DR4_REF_EPOCH, epoch_settings
+
+PERSPECTIVE_ROUNDS = 3  # the term depends on the parallax, which the first round finds
+
+
+@cache
+def source_job(
+    weights: str | None, model: str | None, all_rows: bool, ref_epoch: float = DR4_REF_EPOCH
+) -> Job:
+    """With no calibration and an attitude correction of zero."""
+    nothing = pa.table({"value": np.zeros(0)})
+    settings = epoch_settings(0, 0, 0, {"mission": {"ref_epoch": ref_epoch}}, None)
+    state = State.new(Path(), EPOCHS, settings).with_tables(
+        lines=epoch_lines(np.zeros(1, np.int64)),
+        source_columns=nothing,
+        observation_columns=nothing,
+        calibration=nothing,
+        global_parameters=pa.table({"value": [0.0]}),
+    )
+    options, knots = (
+        SolveOptions.of(state, weights=weights, model=model, all_rows=all_rows),
+        configure.regular_knots(state.settings),
+    )
+    state = configure.with_attitude(state, zero_correction(knots))
+    job = Setup(state).residual_job(state.with_notes(solution=options.as_notes()))
+    return job._replace(task=job.task._replace(reweigh=options.is_robust, tolerance=INNER_TOLERANCE_ALONE))
+
+
+def fit_linear(job: Job, group: EpochGroup) -> SourceTables:
+    """Sources that have a ``radial_velocity`` get the perspective term."""
+    model, timeline, terms, source_model = job.parameters
+    sources = completed_sources(Chunk(group.sources, group.observations))
+    rows = group.observations.rename_columns({"centroid_pos_error_al": "sigma_al"}).drop_columns("strip")
+    lists = flat.nested(sources, rows.append_column("line", pa.array(np.zeros(rows.num_rows, np.uint16))))
+    tables = SourceTables(sources, source_files.start_astrometry(sources, True), None)
+    for _ in range(PERSPECTIVE_ROUNDS if sources["radial_velocity"].null_count < sources.num_rows else 1):
+        work = PartitionPass(model, timeline, terms, sources_for(job, tables), job.task)
+        work(dict(zip(lists.column_names, lists.columns, strict=True)))
+        astrometry = source_files.moved(tables.astrometry, work.step[:, 0], source_model)
+        tables = SourceTables(sources, astrometry, source_files.fits_table(sources["source_id"], work))
+    return tables

@@ -1,0 +1,102 @@
+"""What a table of orbits may hide from its reader, with the cause and the cure."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...models.catalogue_columns import Flags, floats
+from .choice import COMPANION_BELOW
+from .options import OrbitOptions
+
+POOR_FIT_ABOVE = 1.4  # uwe
+POOR_GOF_ABOVE = 5.0
+UNIT_SLIP = 1000.0, 4.0  # the ratio of m/s and km/s, and the factor within which it is recognised
+
+
+def _flag(catalogue: pa.Table, name: str) -> Flags:
+    return catalogue[name].fill_null(False).to_numpy()
+
+
+def _of_velocities(catalogue: pa.Table, epoch_rv: pa.Table) -> list[tuple[Flags, str]]:
+    differs, ratio = _flag(catalogue, "flag_rv_amplitude"), floats(catalogue, "rv_amplitude_ratio")
+    slip, slack = UNIT_SLIP
+    too_large, too_small = differs & (ratio > slip / slack), differs & (ratio < slack / slip)
+    loose = "Their scale was left free (flag_rv_amplitude, rv_amplitude_ratio)."
+    listed = pc.is_in(catalogue["source_id"], epoch_rv["source_id"]).to_numpy()
+    return [
+        (
+            too_large,
+            "the radial velocities vary about 1000 times more than the orbit implies, so they are probably "
+            f"in m/s and not km/s. {loose} Declare the unit, as in 'radial_velocity [m/s]', "
+            "for the errors too.",
+        ),
+        (
+            too_small,
+            "the radial velocities vary about 1000 times less than the orbit implies: they may be in km/s, "
+            f"but declared as m/s. {loose}",
+        ),
+        (
+            differs & ~too_large & ~too_small,
+            "the radial velocities vary by another amount than the orbit and parallax imply. The "
+            f"companion may be luminous, or the velocities not in km/s. {loose}",
+        ),
+        (
+            _flag(catalogue, "flag_rv_misfit"),
+            "the radial velocities do not follow the astrometric orbit (flag_rv_misfit). Their time scale "
+            "may be wrong: obs_time_rv is the barycentric Julian date minus 2455197.5. "
+            "If it is right, try --jitter.",
+        ),
+        (
+            listed
+            & catalogue["rv_n_obs"].is_null().to_numpy()
+            & catalogue["solution_type"].is_valid().to_numpy(),
+            "the astrometry shows no orbit, so the radial velocities are not used. "
+            "--model orbit fits one anyway.",
+        ),
+    ]
+
+
+def doubts(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None = None) -> list[str]:
+    """One line for each kind of doubt, with the number of sources and the first of them."""
+    chance = floats(catalogue, "false_alarm_probability")
+    is_real, scatter = chance < COMPANION_BELOW, floats(catalogue, "uwe")
+    has_excess = floats(catalogue, "astrometric_excess_noise") > 0
+    kinds = [
+        (
+            (chance >= COMPANION_BELOW) & catalogue["rv_n_obs"].is_null().to_numpy(),
+            f"the orbit may be noise: false_alarm_probability is above {COMPANION_BELOW:g}. "
+            "--model auto keeps only significant orbits.",
+        ),
+        (
+            is_real & (scatter > POOR_FIT_ABOVE) & (floats(catalogue, "gof") > POOR_GOF_ABOVE) & ~has_excess,
+            f"uwe about the orbit is above {POOR_FIT_ABOVE}, so the errors are too small. "
+            "--jitter allows for that.",
+        ),
+        (
+            is_real & has_excess & (options.weights == "archive" and not options.jitter),
+            "the archive's excess noise contains the orbit, so the errors are too large. "
+            "Leave out --weights.",
+        ),
+        (
+            is_real & _flag(catalogue, "flag_period_ambiguous"),
+            "another period fits nearly as well (flag_period_ambiguous, second_period).",
+        ),
+        (
+            is_real & _flag(catalogue, "flag_period_unbounded"),
+            "the data do not bound the period within --periods, so the elements and their errors are "
+            "unreliable (flag_period_unbounded).",
+        ),
+        (
+            is_real & _flag(catalogue, "flag_eccentricity_unbounded"),
+            "the eccentricity may be near 1, and the orbit's size far too large "
+            "(flag_eccentricity_unbounded).",
+        ),
+        *([] if epoch_rv is None else _of_velocities(catalogue, epoch_rv)),
+    ]
+    lines = []
+    for concerned, text in kinds:
+        if count := int(np.sum(concerned)):
+            first = pc.min(catalogue["source_id"].filter(concerned))
+            which = f"source {first}" if count == 1 else f"{count:,} sources, such as {first}"
+            lines.append(f"For {which}, {text}")
+    return lines
