@@ -46,7 +46,7 @@ def _solve_for_nothing() -> None:
     table = joined([new_draft(NO_PLAN, 0, 0, np.ones(0), 0, 0)], 0)
     for values in table:
         values.flags.writeable = False  # as in its mapped file
-    nothing = product.Vectors(np.zeros((0, 0), np.float32), np.zeros((0, 0), np.float32))
+    nothing = product.Vectors(np.zeros(0, np.float32), np.zeros(0, np.float32))
     shape = product.Shape(0, 0, NO_PLAN.functions)
     product.multiply(table, shape, nothing, np.zeros((0, 0, 0)), product.new_work(table), nothing)
 

@@ -56,7 +56,7 @@ def merged(parts: list[Blocks]) -> Blocks:
     total, start = np.zeros((len(codes), *parts[0].values.shape[1:]), np.float32), 0
     for part in parts:
         size, own = total[0:1].size or 1, place[start : start + len(part.codes)]
-        add_rows(total.reshape(1, len(codes), size), own, part.values.reshape(1, len(own), size))
+        add_rows(total.reshape(len(codes), size), own, part.values.reshape(len(own), size))
         start += len(own)
     return Blocks(codes, total)
 

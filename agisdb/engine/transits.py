@@ -6,20 +6,20 @@ rest. Its rows number only the knot intervals that the partition meets, which ke
 
 import threading
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
 
 from ..store.files import save_array, scratch_file, storage_errors
-from ..store.state import Partition
 from ..udfs.support.jit import Floats, Ints, Singles
-from ..udfs.transits import product
+from ..udfs.support.lanes import aligned
+from ..udfs.transits import many, product
 from ..udfs.transits.layout import Table
 from ..udfs.transits.product import Shape, Vectors
 from .executor import Shared
 
-_NO_RESPONSE = np.zeros((0, 0, 0))
+_NO_RESPONSE, _NOTHING_GIVEN = np.zeros((0, 0, 0)), np.zeros(0, np.float32)
 _lock = threading.Lock()
 _kept: dict[Path, tuple[Table, Ints]] = {}
 
@@ -30,17 +30,32 @@ class Place(NamedTuple):
     keep_mapped: bool  # a mapped file counts as resident memory, but mapping it anew takes time
 
 
+class Numbered(Protocol):
+    """A partition of a database, or of a forecast."""
+
+    @property
+    def number(self) -> int: ...
+
+
+class Steps(NamedTuple):
+    """One direction has one lane. Several have the lanes of ``many``, and leave the last ones zero."""
+
+    directions: int
+    attitude: Singles  # [interval, power * 4 * lane]
+    values: Singles  # [mean parameter of a run, lane]
+
+
 class Sums(NamedTuple):
     intervals: Ints
-    attitude: Singles  # [direction, one of those intervals, power * 4]
+    attitude: Singles  # like that of the steps, for these intervals
     values: Singles
 
 
-def _path(folder: Path, partition: Partition) -> Path:
+def _path(folder: Path, partition: Numbered) -> Path:
     return folder / f"{partition.number:05d}.arrow"
 
 
-def save(folder: Path, partition: Partition, table: Table) -> None:
+def save(folder: Path, partition: Numbered, table: Table) -> None:
     """As one Arrow row of flat lists, with their shapes."""
     is_met = np.zeros(int(table.interval.max(initial=0)) + 1, bool)
     is_met[table.interval] = True
@@ -54,7 +69,7 @@ def save(folder: Path, partition: Partition, table: Table) -> None:
         writer.write_batch(batch)
 
 
-def load(place: Place, partition: Partition) -> tuple[Table, Ints]:
+def load(place: Place, partition: Numbered) -> tuple[Table, Ints]:
     """The table, and the knot intervals that its own numbers stand for."""
     path = _path(place.folder, partition)
     if found := _kept.get(path):
@@ -77,29 +92,40 @@ def forget() -> None:
         _kept.clear()
 
 
-def run(place: Place, steps: Vectors, partition: Partition, response: Floats = _NO_RESPONSE) -> Sums:
-    """``steps.attitude`` is [direction, interval, power * 4]. See ``product.multiply`` for ``response``."""
-    (table, intervals), directions = load(place, partition), len(steps.values)
-    pieces = steps.attitude.take(intervals if place.shape.width else intervals[:0], axis=1)
-    own = Vectors(pieces.reshape(directions, -1), steps.values)
-    sums = Vectors(*map(np.zeros_like, own))
-    product.multiply(table, place.shape, own, response, product.new_work(table), sums)
-    return Sums(intervals[: pieces.shape[1]], sums.attitude.reshape(pieces.shape), sums.values)
+def run(
+    place: Place,
+    steps: Steps,
+    partition: Numbered,
+    response: Floats = _NO_RESPONSE,
+    given: Singles = _NOTHING_GIVEN,
+) -> Sums:
+    """See ``product.multiply`` for ``response``, and ``many.multiply`` for ``given``."""
+    table, intervals = load(place, partition)
+    intervals = intervals if place.shape.width else intervals[:0]
+    pieces, attitude = (aligned((len(intervals), steps.attitude.shape[1]), "f4") for _ in range(2))
+    steps.attitude.take(intervals, axis=0, out=pieces, mode="clip")
+    values = np.zeros_like(steps.values)
+    own, sums = Vectors(pieces.ravel(), steps.values.ravel()), Vectors(attitude.ravel(), values.ravel())
+    if values.shape[1] == 1:
+        product.multiply(table, place.shape, own, response, product.new_work(table), sums)
+    else:
+        many.multiply(table, place.shape, own, given.ravel(), response, many.new_work(table), sums)
+    return Sums(intervals, attitude, values)
 
 
-def multiply(shared: Shared[tuple[Place, Vectors]], partition: Partition) -> Sums:
+def multiply(shared: Shared[tuple[Place, Steps]], partition: Numbered) -> Sums:
     return run(*shared.get(), partition)
 
 
-def responses(shared: Shared[tuple[Place, Vectors]], partition: Partition) -> Floats:
+def responses(shared: Shared[tuple[Place, Steps]], partition: Numbered) -> Floats:
     """The sources' steps, [source, direction, parameter]; NaN for those that are not in the table."""
     place, steps = shared.get()
     table = load(place, partition)[0]
-    response = np.zeros((len(table.n_rows), len(steps.values), len(table.design)))
+    response = np.zeros((len(table.n_rows), steps.directions, len(table.design)))
     run(place, steps, partition, response)
     return np.where(table.n_rows[:, None, None] > 0, response, np.nan)
 
 
-def respond(shared: Shared[tuple[Place, Vectors]], folder: Path, partition: Partition) -> None:
+def respond(shared: Shared[tuple[Place, Steps]], folder: Path, partition: Numbered) -> None:
     """Leave the response to one direction in the folder, as ``passes.multiply`` does."""
     save_array(folder / f"{partition.number}.npy", responses(shared, partition)[:, 0])

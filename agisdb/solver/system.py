@@ -5,7 +5,7 @@ that is left when every source has been fitted. A product pass gives S p = r(y) 
 S = N_yy - N_ys N_ss^-1 N_sy is the Schur complement. The preconditioner is the block diagonal of N_yy.
 
 This module only joins the parts: ``Unknowns``, ``Estimate``, ``Preconditioner``, and S in its two
-forms: ``PassOperator``, which is exact, and ``TableOperator``, which is fast.
+forms: ``PassOperator``, which is exact, and ``PassTable``, which is fast.
 """
 
 import shutil
@@ -30,7 +30,7 @@ from .estimate import Estimate
 from .operator import PassOperator
 from .options import SolveOptions
 from .preconditioner import Preconditioner
-from .transits.operator import TableOperator
+from .transits.of_pass import PassTable
 from .transits.plan import TermPlan
 from .unknowns import Unknowns
 from .weighting import with_new_noise
@@ -58,7 +58,7 @@ class ReducedSystem:
         self.estimate = Estimate(state, self.unknowns, writer)
         self.operator = PassOperator(self.unknowns, self.estimate, executor, options)
         self.preconditioner = Preconditioner(self.unknowns)
-        self.table: TableOperator | None = None
+        self.table: PassTable | None = None
         self.on_inner_step: Callable[[], None] = lambda: None
         self._written: tuple[Plan, Path] | None = None
 
@@ -151,7 +151,7 @@ class ReducedSystem:
         self.drop_table()
         self.preconditioner.build(outcome.sums, self.estimate)
         if with_table and self._written is not None:
-            self.table = TableOperator(
+            self.table = PassTable(
                 self.unknowns,
                 self._term_plan,
                 self._written,

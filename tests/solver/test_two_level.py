@@ -142,3 +142,18 @@ def test_the_default_goes_on_with_a_stopped_hybrid_solve_and_takes_any_order(sta
     assert database.solve("SA", iterations=1).scheme == "hybrid"
     assert database.solve("SAG", order="SACG", iterations=1).scheme == "hybrid"
     assert database.solve("SA", iterations=1).scheme == "two-level"
+
+
+@pytest.mark.parametrize("order", [4, 6])
+@pytest.mark.parametrize("reference", ["none", "law"])
+def test_many_directions_at_once_are_like_one_at_a_time(tiny, reference, order):
+    attitude = {"reference": reference, "order": order}
+    database = tiny({"attitude": attitude, "calibration": IN_SQL, "simulation": {"years": 1}}, sources=100)
+    database.solve("S", weights="formal")
+    with on_two_levels(database, "SACG") as system:
+        directions = np.random.default_rng(2).normal(size=(3, system.unknowns.size))
+        first = system.state.partitions[0]
+        for of in (system.table.multiply, lambda some: transits.responses(system.table.share(some), first)):
+            together, singly = of(directions), [of(each[None]) for each in directions]
+            singly = np.concatenate(singly, axis=together.ndim - 2)
+            assert np.nanmax(np.abs(together - singly)) < 1e-5 * np.nanmax(np.abs(singly))

@@ -1,4 +1,4 @@
-"""The table's part of S p, source by source, for several p at a time."""
+"""The table's part of S p, source by source."""
 
 from typing import NamedTuple
 
@@ -16,8 +16,8 @@ U = np.uint64
 class Vectors(NamedTuple):
     """Steps, or sums of the same shape."""
 
-    attitude: Singles  # [direction, interval * power * 4]
-    values: Singles  # [direction, mean parameter of a run]
+    attitude: Singles  # [interval, power, 4], which is flat in the kernels
+    values: Singles  # by mean parameter of a run
 
 
 class Work(NamedTuple):
@@ -85,7 +85,7 @@ def _attitude_sums(
 
 
 @stage
-def _rows_of(about: Ints, along: int, n: int) -> tuple[int, int]:
+def rows_of(about: Ints, along: int, n: int) -> tuple[int, int]:
     return U(along if about[DIRECTION] == ACROSS else 0), U(along if about[DIRECTION] == ALONG else n)  # type: ignore[return-value]
 
 
@@ -95,7 +95,7 @@ def _term_values(
 ) -> None:
     """Basis functions are added to the observed angle, so their negatives are the derivatives."""
     (start, stop), out = (
-        _rows_of(about, along, n),
+        rows_of(about, along, n),
         work.of_globals if about[IS_GLOBAL] else work.of_calibration,
     )
     basis = table.basis[about[BASIS_SLOT], at:] if about[BASIS_SLOT] >= 0 else work.ones
@@ -111,7 +111,7 @@ def _term_values(
 
 @summing_stage
 def _term_sums(table: Table, about: Ints, at: Index, along: int, n: int, sums: Singles, work: Work) -> None:
-    (start, stop), pull = _rows_of(about, along, n), work.pull
+    (start, stop), pull = rows_of(about, along, n), work.pull
     basis = table.basis[about[BASIS_SLOT], at:] if about[BASIS_SLOT] >= 0 else work.ones
     if about[CELL_SLOT] < 0:
         total = np.float32(0)
@@ -152,35 +152,34 @@ def _pull(weight: Singles, own: Singles, share: float, n: int, work: Work) -> No
 
 @entry
 def multiply(table: Table, shape: Shape, steps: Vectors, response: Floats, work: Work, sums: Vectors) -> None:
-    """``response``, [source, direction, parameter], may be empty. It comes with loads on the sources, and
-    leaves with their steps."""
+    """``response``, [source, 1, parameter], may be empty. It comes with loads on the sources, and leaves with
+    their steps."""
     at = np.int64(0)
     for source in range(table.n_rows.size):
         along, n, weight = table.n_along[source], table.n_rows[source], table.weight[at:]
-        for direction in range(steps.values.shape[0] if n else 0):
-            for k in range(n):
-                work.of_calibration[k] = work.of_globals[k] = 0.0
-            if shape.width:
-                _attitude_values(table, shape, at, n, steps.attitude[direction], work.of_attitude)
-            for function in range(shape.functions.shape[0]):
-                _term_values(table, shape.functions[function], at, along, n, steps.values[direction], work)
-            for j in range(work.step.size):
-                work.step[j] = (
-                    -response[source, direction, j] / table.scale[source, j] if response.size else 0.0
-                )
-            _fit(table, source, at, n, work)
-            for j in range(work.step.size if response.size else 0):
-                response[source, direction, j] = -work.step[j] / table.scale[source, j]
-            if shape.width:
-                _pull(weight, work.of_attitude, np.float64(1), n, work)
-                _attitude_sums(table, shape, at, n, table.interval[at:], work.pull, sums.attitude[direction])
-            pulled = -1  # the block that ``work.pull`` is for
-            for function in range(shape.functions.shape[0]):
-                about = shape.functions[function]
-                if about[IS_GLOBAL] != pulled:
-                    pulled = about[IS_GLOBAL]
-                    _pull(weight, work.of_calibration, 1.0 - pulled, n, work)
-                _term_sums(table, about, at, along, n, sums.values[direction], work)
+        if not n:
+            continue
+        for k in range(n):
+            work.of_calibration[k] = work.of_globals[k] = 0.0
+        if shape.width:
+            _attitude_values(table, shape, at, n, steps.attitude, work.of_attitude)
+        for function in range(shape.functions.shape[0]):
+            _term_values(table, shape.functions[function], at, along, n, steps.values, work)
+        for j in range(work.step.size):
+            work.step[j] = -response[source, 0, j] / table.scale[source, j] if response.size else 0.0
+        _fit(table, source, at, n, work)
+        for j in range(work.step.size if response.size else 0):
+            response[source, 0, j] = -work.step[j] / table.scale[source, j]
+        if shape.width:
+            _pull(weight, work.of_attitude, np.float64(1), n, work)
+            _attitude_sums(table, shape, at, n, table.interval[at:], work.pull, sums.attitude)
+        pulled = -1  # the block that ``work.pull`` is for
+        for function in range(shape.functions.shape[0]):
+            about = shape.functions[function]
+            if about[IS_GLOBAL] != pulled:
+                pulled = about[IS_GLOBAL]
+                _pull(weight, work.of_calibration, 1.0 - pulled, n, work)
+            _term_sums(table, about, at, along, n, sums.values, work)
         at += n
 
 

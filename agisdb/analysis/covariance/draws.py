@@ -17,7 +17,6 @@ from ...solver.system import ReducedSystem
 from ...store.files import save_array, storage_errors
 from ...store.state import Partition
 from ...udfs.support.jit import Floats
-from ...udfs.transits.product import Vectors
 from .gauge import is_solved
 
 
@@ -54,14 +53,14 @@ def _noise_pass(shared: Shared[Job], folder: Path, partition: Partition) -> Outc
 
 
 def _taken_by_sources(
-    folder: Path, shared: Shared[tuple[transits.Place, Vectors]], partition: Partition
+    folder: Path, shared: Shared[tuple[transits.Place, transits.Steps]], partition: Partition
 ) -> transits.Sums:
     with storage_errors(folder, "read"):
         loads = np.load(folder / f"{partition.number}.npy")
     return transits.run(*shared.get(), partition, loads)
 
 
-def _response_on_table(shared: Shared[tuple[transits.Place, Vectors]], partition: Partition) -> Floats:
+def _response_on_table(shared: Shared[tuple[transits.Place, transits.Steps]], partition: Partition) -> Floats:
     return np.nan_to_num(transits.responses(shared, partition))
 
 

@@ -29,6 +29,7 @@ from ...solver.transits.linear import MAX_STEPS, solve_exactly, solve_roughly
 from ...store.folder import Writer
 from ...store.state import Partition, State
 from ...udfs.support.jit import Floats, Ints
+from ...udfs.support.wide import WIDTH
 from .gauge import Gauge, matching, sum_arrays
 
 log = logging.getLogger("agisdb")
@@ -36,7 +37,7 @@ log = logging.getLogger("agisdb")
 PARAMETERS = ("ra", "dec", "parallax", "pmra", "pmdec")
 TOLERANCE = 1e-4
 # Right-hand sides that share a pass, and the numbers that they may hold together.
-MOST_DIRECTIONS, MOST_NUMBERS = 16, 1 << 24
+MOST_DIRECTIONS, MOST_NUMBERS = WIDTH, 1 << 24
 
 
 class Functions(NamedTuple):

@@ -11,7 +11,7 @@ from ...udfs.support.jit import Floats
 from ..linalg.conjugate import solve_linear
 from ..operator import PassOperator
 from ..preconditioner import Preconditioner
-from .operator import TableOperator
+from .of_pass import PassTable
 
 MAX_STEPS, MAX_ROUNDS = 1000, 8
 ROUND_TOLERANCE = 0.02  # the table is no nearer to S than this
@@ -21,7 +21,7 @@ GOOD_ENOUGH = 0.05
 class Levels(Protocol):
     operator: PassOperator
     preconditioner: Preconditioner
-    table: TableOperator | None
+    table: PassTable | None
 
 
 def _on_table(system: Levels, rhs: Floats, tolerance: float, max_steps: int) -> tuple[Floats, bool]:

@@ -1,133 +1,105 @@
-"""The Schur complement S, nearly, from the transit table and the blocks' own matrices."""
+"""The Schur complement S, nearly, from a transit table and the blocks' own matrices."""
 
-import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ...engine import transits
 from ...engine.executor import Executor, Shared
-from ...engine.transits import Place, Sums
-from ...store.state import Partition
+from ...engine.transits import Numbered, Place, Steps, Sums
+from ...models.spline import Knots
 from ...udfs.linalg.cholesky import multiply_banded
 from ...udfs.linalg.pieces import add_rows, spread_pieces, to_pieces
-from ...udfs.support.jit import Floats
-from ...udfs.transits.layout import Plan, attitude_width
-from ...udfs.transits.product import Shape, Vectors
-from ..linalg.recycling import Recycling
-from ..preconditioner import Preconditioner
-from ..unknowns import Unknowns
-from .plan import TermPlan
+from ...udfs.support.jit import Floats, Ints
+from ...udfs.support.lanes import aligned
+from ...udfs.support.wide import WIDTH
+from ...udfs.transits.layout import attitude_width
+from ...udfs.transits.product import Shape
 
 MOST_MAPPED_BYTES, MAPPED_SHARE = 4 << 30, 0.15  # the second is of a memory limit
+Task = Callable[[Shared[tuple[Place, Steps]], Any], Sums]
+
+
+class OwnMatrices(NamedTuple):
+    """Of the unknowns: the attitude's coefficients, and then the terms."""
+
+    band: Floats | None  # None where the attitude is not solved
+    terms: sparse.csr_array
+    averaging: sparse.csr_array  # [mean that a row sees, term parameter]
+
+
+def powers_of(knots: Knots) -> int:
+    return 4 if knots.order == 4 else 6
+
+
+def place_of(folder: Path, knots: Knots, components: int, functions: Ints, executor: Executor) -> Place:
+    """Of a table that has been written."""
+    room = MOST_MAPPED_BYTES if executor.limit_bytes is None else MAPPED_SHARE * executor.limit_bytes
+    shape = Shape(powers_of(knots), attitude_width(powers_of(knots), components), functions)
+    return Place(folder, shape, sum(path.stat().st_size for path in folder.iterdir()) <= room)
 
 
 class TableOperator:
+    """Its methods take up to ``WIDTH`` directions, as rows."""
+
     def __init__(
-        self,
-        unknowns: Unknowns,
-        terms: TermPlan,
-        written: tuple[Plan, Path],
-        matrices: Preconditioner,
-        executor: Executor,
-        partitions: list[Partition],
+        self, place: Place, knots: Knots, own: OwnMatrices, executor: Executor, partitions: Sequence[Numbered]
     ) -> None:
-        """The matrices must be those of the pass that wrote the table."""
-        (plan, folder), self._unknowns, self._executor, self._partitions = (
-            written,
-            unknowns,
-            executor,
-            partitions,
-        )
-        self._powers = 4 if unknowns.knots.order == 4 else 6
-        room = MOST_MAPPED_BYTES if executor.limit_bytes is None else MAPPED_SHARE * executor.limit_bytes
-        shape = Shape(self._powers, attitude_width(self._powers, plan.components), plan.functions)
-        self.place = Place(folder, shape, sum(path.stat().st_size for path in folder.iterdir()) <= room)
-        assert matrices.counts is not None
-        self._averaging = terms.averaging(matrices.counts)
-        self._spreading = sparse.csr_array(self._averaging.T)
-        self._band = matrices.attitude_block.band if matrices.attitude_block else None
-        self._own = _own_matrix(matrices.term_normals, unknowns, terms.terms)
-        pseudo = len(unknowns.model.effects) - 1
-        self.has_all_terms = set(unknowns.solved_terms) <= {*terms.terms, pseudo}
+        self.place, self._knots, self._own = place, knots, own
+        self._executor, self._partitions = executor, partitions
+        self._n_attitude = 0 if own.band is None else len(own.band)
+        self._spreading = sparse.csr_array(own.averaging.T)
         self.products = 0
         self.on_product: Callable[[], None] = lambda: None
-        self.solver = Recycling(self.multiply, matrices, unknowns.size)
 
     def multiply(self, directions: Floats) -> Floats:
         """S times each row."""
-        count, result = self._unknowns.n_attitude, self.between_blocks(directions, transits.multiply)
+        count, result = self._n_attitude, self.between_blocks(directions, transits.multiply)
         for row, direction in zip(result, directions, strict=True):
-            if self._band is not None:
-                row[:count] += multiply_banded(self._band, direction[:count])
-            row[count:] += self._own @ direction[count:]
+            if self._own.band is not None:
+                row[:count] += multiply_banded(self._own.band, direction[:count])
+            row[count:] += self._own.terms @ direction[count:]
         return result
 
-    def between_blocks(self, directions: Floats, task: Callable[[Shared[Any], Partition], Sums]) -> Floats:
+    def between_blocks(self, directions: Floats, task: Task) -> Floats:
         """What the table gives: all but the attitude's and the calibration's own matrices."""
-        unknowns, steps = self._unknowns, self._vectors(directions)
+        knots, count, steps = self._knots, self._n_attitude, self._steps(directions)
         attitude, values = np.zeros(steps.attitude.shape), np.zeros(steps.values.shape)
         self.products += 1
         self.on_product()
         progress, self._executor.on_task = self._executor.on_task, None  # a bar would only flicker
         try:
-            for sums in self._executor.map(
-                partial(task, self._executor.share((self.place, steps))), self._partitions
-            ):
+            shared = self._executor.share((self.place, steps))
+            for sums in self._executor.map(partial(task, shared), self._partitions):
                 add_rows(attitude, sums.intervals, sums.attitude)
                 values += sums.values
         finally:
             self._executor.on_task = progress
-        result = np.zeros(directions.shape)
-        for row, own_attitude, own_values in zip(result, attitude, values, strict=True):
-            if unknowns.n_attitude:
-                coefficients = row[: unknowns.n_attitude].reshape(-1, unknowns.components)
-                spread_pieces(unknowns.knots.basis, unknowns.knots.first, own_attitude, coefficients)
-            row[unknowns.n_attitude :] = self._spreading @ own_values
-        return result
+        result = np.zeros((directions.shape[1], values.shape[1]))
+        if count:
+            by_power = attitude.reshape(len(attitude), self.place.shape.powers, -1)
+            spread_pieces(
+                knots.basis, knots.first, by_power, result[:count].reshape(knots.n_coefficients, -1)
+            )
+        result[count:] = self._spreading @ values
+        return np.ascontiguousarray(result.T[: len(directions)])
 
-    def leave_response(self, direction: Floats, folder: Path) -> None:
-        """For ``PassOperator.advance``."""
-        task = partial(transits.respond, self.share(direction[None]), folder)
-        list(self._executor.map(task, self._partitions))
-
-    def share(self, directions: Floats) -> Shared[tuple[Place, Vectors]]:
+    def share(self, directions: Floats) -> Shared[tuple[Place, Steps]]:
         """For the tasks of ``engine.transits``."""
-        return self._executor.share((self.place, self._vectors(directions)))
+        return self._executor.share((self.place, self._steps(directions)))
 
-    def close(self) -> None:
-        del self.solver  # it refers to this object
-        transits.forget()
-        shutil.rmtree(self.place.folder, ignore_errors=True)
-
-    def _vectors(self, directions: Floats) -> Vectors:
-        unknowns, knots = self._unknowns, self._unknowns.knots
-        pieces = np.zeros(
-            (len(directions), len(knots.first) if unknowns.n_attitude else 0, 4 * self._powers), np.float32
-        )
-        for own, direction in zip(pieces, directions, strict=True):
-            if unknowns.n_attitude:
-                to_pieces(
-                    knots.basis,
-                    knots.first,
-                    direction[: unknowns.n_attitude].reshape(-1, unknowns.components),
-                    own,
-                )
-        values = (self._averaging @ directions[:, unknowns.n_attitude :].T).T
-        return Vectors(pieces, np.ascontiguousarray(values, np.float32))
-
-
-def _own_matrix(normal: sparse.csr_array, unknowns: Unknowns, in_table: list[int]) -> sparse.csr_array:
-    """That of the calibration. An effect that is not in the table is coupled to none that is: with only a
-    part of its couplings, S might not be positive."""
-    model, total = unknowns.model, sparse.csr_array(normal.shape)
-    for is_in_table in (True, False):
-        chosen = np.zeros(model.size)
-        for term in unknowns.terms["C"]:
-            chosen[model.span(term)] = (term in in_table) == is_in_table
-        total += sparse.diags_array(chosen) @ normal @ sparse.diags_array(chosen)
-    return sparse.csr_array(total)
+    def _steps(self, directions: Floats) -> Steps:
+        knots, count, powers = self._knots, self._n_attitude, self.place.shape.powers
+        lanes = 1 if len(directions) == 1 else WIDTH
+        columns = np.zeros((directions.shape[1], lanes), np.float32)
+        columns[:, : len(directions)] = directions.T
+        pieces = np.zeros((len(knots.first) if count else 0, powers, 4 * lanes), np.float32)
+        if count:
+            to_pieces(knots.basis, knots.first, columns[:count].reshape(knots.n_coefficients, -1), pieces)
+        values = aligned((self._own.averaging.shape[0], lanes), "f4")
+        values[:] = self._own.averaging @ columns[count:]
+        return Steps(len(directions), pieces.reshape(len(pieces), 4 * powers * lanes), values)
