@@ -2,7 +2,9 @@
 
 T is nearly S, so each iteration leaves a small part of the error, and the limit is that of the full model.
 With frozen weights, the last steps p and the changes S p of r that they caused correct T further (L-BFGS).
-Between the first two passes and the last, the cheaper product pass gives those changes.
+Between the first two passes and the last, the cheaper product pass gives those changes. It does not see that
+the steps move the reference sources: the frame is aligned before a full pass alone, and what it had leaked
+into the solution then shows in r.
 """
 
 import math
@@ -26,6 +28,7 @@ OPEN_FALL = 0.05  # while the weights are open
 LARGEST_DRIFT = 0.05  # of the weights, in standard errors of the parallax, before a table is written anew
 LINEAR_BELOW_MAS = 0.2  # after smaller updates there is no need to linearise again
 LEAST_FALL = 0.05  # of the updates in one iteration, that can be counted on
+LEAK, LEAK_WITH_GAMMA = 5e-5, 5e-4  # into the parallaxes, of the updates since the frame was aligned
 SECANTS = 4
 PATIENCE = 3  # iterations in which the updates must fall to a third
 
@@ -43,6 +46,7 @@ class _Run:
         self._secants: deque[Secant] = deque(maxlen=SECANTS)
         self._rhs: Floats | None = None  # r, where a product pass has given it
         self._unseen: tuple[Floats, Floats] | None = None  # the last step and its r, if no pass has seen it
+        self._leak_mas = 0.0
 
     def iterate(self) -> Step:
         system, memory, tolerance_mas = self._system, self._memory, self._system.options.tolerance_mas
@@ -59,6 +63,7 @@ class _Run:
         if evaluated is not None and evaluated.updates.size > outcome.updates.size:
             outcome = replace(outcome, updates=evaluated.updates)
         size = outcome.updates.size
+        self._leak_mas += _leak(system) * size
         memory.sizes = [*memory.sizes[-PATIENCE:], size] if memory.frozen else []
         memory.gives_up = len(memory.sizes) > PATIENCE and size > memory.sizes[0] / 3
         return Step(
@@ -71,7 +76,7 @@ class _Run:
             memory.objective -= memory.gain
             if memory.objective > TRUSTED_FALL * memory.measured_objective:
                 return self._rhs, None
-        here = _evaluate(self._system, memory, self._refresh)
+        here, self._leak_mas = _evaluate(self._system, memory, self._refresh), 0.0
         if self._unseen is not None:
             self._learn(self._unseen[0], self._unseen[1] - here.rhs)
         return here.rhs, here.outcome
@@ -80,13 +85,17 @@ class _Run:
         system, memory, gain, length = self._system, self._memory, float(step @ rhs), 1.0
         assert system.table is not None
         self._rhs = self._unseen = None
-        if _is_mid_way(memory, gain, system.options.tolerance_mas):
+        size, next_size = _coming_updates(memory, gain)
+        enough = system.options.tolerance_mas / 2
+        leak_matters = self._leak_mas > max(LEAST_FALL * size, enough)
+        if size < LINEAR_BELOW_MAS and next_size > enough and not leak_matters:
             product = system.operator.multiply(step[None], keep_response=True)[0]
             length = gain / float(step @ product) if self._learn(step, product) else 0.0
             self._rhs = rhs - length * product if length else None
         else:
             system.table.leave_response(step, system.operator.new_response())
-            self._unseen = (step, rhs) if memory.frozen and memory.evaluations > 1 else None
+            if memory.frozen and memory.evaluations > 1 and self._leak_mas <= LEAST_FALL * size:
+                self._unseen = (step, rhs)
         memory.gain = length * gain
         return system.operator.advance(step, length)
 
@@ -104,13 +113,19 @@ def two_level(system: ReducedSystem, memory: Memory, refresh: Refresh) -> Iterat
     yield from conjugate_gradients(system, memory, refresh)
 
 
-def _is_mid_way(memory: Memory, gain: float, tolerance_mas: float) -> bool:
-    """Whether a step is small enough to be linear, but will not be the last before the end."""
+def _coming_updates(memory: Memory, gain: float) -> tuple[float, float]:
+    """The sizes to expect of the step with this gain and of the next; infinite if nothing tells."""
     if not (memory.sizes and memory.gain > 0 and gain > 0):
-        return False
+        return math.inf, math.inf
     fall = math.sqrt(gain / memory.gain)
     size = fall * memory.sizes[-1]
-    return size < LINEAR_BELOW_MAS and size * min(max(fall, LEAST_FALL), 0.5) > tolerance_mas / 2
+    return size, size * min(max(fall, LEAST_FALL), 0.5)
+
+
+def _leak(system: ReducedSystem) -> float:
+    if not (system.unknowns.n_attitude and "reference" in system.state.tables):
+        return 0.0
+    return LEAK_WITH_GAMMA if system.unknowns.terms["G"] else LEAK
 
 
 def _evaluate(system: ReducedSystem, memory: Memory, refresh: Refresh) -> Evaluation:
