@@ -95,3 +95,9 @@ def refuse_unwritable(path: Path) -> None:
         raise InputError(f"{path}: the folder {path.parent} does not exist.")
     if not os.access(path.parent, os.W_OK | os.X_OK):
         raise InputError(f"{path}: the folder {path.parent} is not writable.")
+
+
+def within(name: str, given: int | None, default: int, least: int, most: int) -> int:
+    if given is not None and not least <= given <= most:
+        raise InputError(f"{name} must be from {least} to {most:,}, not {given}")
+    return default if given is None else given

@@ -43,7 +43,7 @@ def _solve_for_nothing() -> None:
     band = assemble_band(np.zeros((0, 3, 8, 4)), np.zeros((0, 4, 4)), np.zeros(0, np.int64), 1, 1)
     factor = SegmentedFactor(band, None, 0, 0.0)
     multiply_banded(factor.variances(), factor.solve(np.ones(1)))
-    table = joined([new_draft(NO_PLAN, 0, 0, np.ones(0), 0, 0)], 0)
+    table = joined([new_draft(NO_PLAN, 0, 0, np.ones(0), 0, 0).table])
     for values in table:
         values.flags.writeable = False  # as in its mapped file
     nothing = product.Vectors(np.zeros(0, np.float32), np.zeros(0, np.float32))

@@ -189,6 +189,8 @@ def forecast(
     config: Config | None = None,
     sources: int | None = None,
     seed: int | None = None,
+    total: bool = False,
+    probes: int | None = None,
     vary: Mapping[str, Iterable[Any]] | Iterable[str] | None = None,
     out: PathLike | None = None,
     report: PathLike | None = None,
@@ -197,11 +199,14 @@ def forecast(
 ) -> pa.Table:
     """The formal errors that a mission would give each source, with the settings of ``simulate``.
 
+    ``total`` adds the errors of the global solution, from random ``probes``, and injected effects' biases.
     ``vary`` maps settings to lists of values; the rows then repeat for each combination.
     """
+    from .analysis.covariance.probes import probe_count
     from .design.results import work_out
     from .design.sweep import plan_sweep
     from .formats.writers import check_output, write_table
+    from .models.catalogue_columns import PARAMETERS
     from .query.descriptions import described
 
     if out is not None:
@@ -211,14 +216,20 @@ def forecast(
         from .report.forecast import render
 
         document.check_path(report := Path(report).expanduser())
-    executor, sweep = Threads(threads), plan_sweep(preset, config, sources, seed, vary)
+    if probes is not None and not total:
+        raise InputError("probes are for total errors: ask for those too, with --total")
+    probes = probe_count(probes) if total else None
+    executor, sweep = Threads(threads), plan_sweep(preset, config, sources, seed, vary, total)
     with progress_bar("Forecasting", progress) as bar:
-        result = work_out(sweep, report is not None, executor, bar.update)
+        result = work_out(sweep, report is not None, probes, executor, bar)
     result.announce()
     table = result.table
     if out is not None:
         units, descriptions = described("catalogue", table.column_names)
         descriptions |= {axis.key: f"The setting {axis.setting}" for axis in sweep.axes}
+        for name in PARAMETERS if total else ():
+            units[f"{name}_bias"] = units[f"{name}_error"]
+            descriptions[f"{name}_bias"] = f"What the injected effects leave in {name}"
         descriptions["n_transits"] = "Transits in which a CCD saw the source"
         write_table(table.to_reader(), out, units=units, descriptions=descriptions)
     if report is not None:

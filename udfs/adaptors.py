@@ -25,7 +25,7 @@ from .support.tuples import (
     new_rows,
     scratch_length,
 )
-from .transits.layout import NO_PLAN, Draft, Plan, Table, joined, new_draft
+from .transits.layout import NO_PLAN, Draft, Plan, Table, joined, new_draft, written
 
 VALUE_NAMES = [f"v{k}" for k in range(RECORD)]
 RECORDS_TYPE = f"STRUCT(key BIGINT, {', '.join(f'{name} DOUBLE' for name in VALUE_NAMES)})[]"
@@ -159,7 +159,7 @@ class PartitionPass:
 
     def transit_table(self) -> Table:
         """Its sources are in the order of the scan, which is the partition's."""
-        return joined(self._drafts, self.inputs[0].attitude.shape[1])
+        return joined([written(draft, self.inputs[0].attitude.shape[1]) for draft in self._drafts])
 
     def _new_draft(self, batch: Batch) -> Draft:
         model = self.inputs[0]

@@ -19,6 +19,12 @@ def forecast(
     seed: Annotated[
         int | None, typer.Option(metavar="K", help="The same seed gives the same sources.")
     ] = None,
+    total: Annotated[
+        bool, typer.Option("--total", help="Add the global solution's errors, and injected effects' biases.")
+    ] = False,
+    probes: Annotated[
+        int | None, typer.Option(metavar="N", help="Random probes for --total; by default 16.")
+    ] = None,
     vary: Annotated[
         list[str] | None,
         typer.Option(metavar="KEY=V1,V2,...", help="Compare values of a setting. Repeat it for a grid."),
@@ -30,13 +36,22 @@ def forecast(
     output_format: Format = "table",
     threads: Threads = None,
 ) -> None:
-    """Print a mission's formal errors by magnitude, straight from its scanning law."""
+    """Print a mission's errors by magnitude, straight from its scanning law."""
     from ..design.results import summary
     from ..formats.writers import check_format, write_text
 
     check_format(output_format)
     table = agisdb.forecast(
-        preset, config=config, sources=sources, seed=seed, vary=vary, out=out, report=report, threads=threads
+        preset,
+        config=config,
+        sources=sources,
+        seed=seed,
+        total=total,
+        probes=probes,
+        vary=vary,
+        out=out,
+        report=report,
+        threads=threads,
     )
     say("Medians, in mas and mas/yr:")
     write_text(summary(table).to_reader(), sys.stdout, output_format)

@@ -11,15 +11,19 @@ import pyarrow as pa
 
 from ..engine.executor import Executor
 from ..engine.source_files import MIN_TRANSITS
-from ..models.catalogue_columns import PARAMETERS, floats
+from ..models.catalogue_columns import PARAMETERS, floats, with_floats
+from ..progress import Bar
 from ..simulator.account.doubts import beyond_formal_errors
 from ..simulator.recipe import scale_of
+from ..solver.transits.linear import MAX_STEPS
 from .formal import formal_errors, sky_of_errors
 from .sweep import Sweep
+from .total.errors import Totals, total_errors
 from .transits import Scanner
 
 MAP_LEVEL, PROFILE_LEVEL = 6, 4
 ERRORS = [f"{name}_error" for name in PARAMETERS]
+WITH_TOTALS = ["parallax_error", *(f"{name}_total" for name in ERRORS), "parallax_bias"]
 
 
 class Skies(NamedTuple):
@@ -35,6 +39,7 @@ class Forecast:
     sweep: Sweep
     errors: list[pa.Table]  # of each variant
     skies: Skies | None
+    totals: list[Totals]  # of each variant, if they were asked for
 
     @property
     def table(self) -> pa.Table:
@@ -48,8 +53,20 @@ class Forecast:
     def announce(self) -> None:
         log = logging.getLogger("agisdb")
         log.info(self.notice)
+        for line in self.biases():
+            log.info(line)
         for caution in self.cautions():
             log.warning(caution)
+
+    def biases(self) -> Iterator[str]:
+        """The table has only their sum."""
+        for variant, totals in zip(self.sweep.variants, self.totals, strict=False):
+            for name, bias in totals.biases.items():
+                if (parallax := bias[np.isfinite(bias[:, 2]), 2]).any():
+                    yield (
+                        f"{variant.name + ': ' if variant.name else ''}{name!r} biases the parallaxes by "
+                        f"{parallax.mean():.4g} mas on average, with a scatter of {parallax.std():.3g}."
+                    )
 
     def cautions(self) -> Iterator[str]:
         variants, table = self.sweep.variants, pa.concat_tables(self.errors)
@@ -59,15 +76,26 @@ class Forecast:
                 "few to tell the five parameters apart. Their errors are null, and the medians count them as "
                 "the largest. A longer mission, wider fields or less dead time would help"
             )
+        if not all(each.has_converged for each in self.totals):
+            yield (
+                f"The global solution had not settled after {MAX_STEPS} steps, so the total errors are lower "
+                "limits, and the biases may be wrong. Some combination of the parameters is barely "
+                "determined: add sources, or simplify the calibration"
+            )
         for at, axis in enumerate(self.sweep.axes):
             first_of: dict[tuple[int, ...], pa.Table] = {}
             if len(axis.values) > 1 and all(
                 errors.equals(first_of.setdefault(each.places[:at] + each.places[at + 1 :], errors))
                 for each, errors in zip(variants, self.errors, strict=True)
             ):
+                instead = (
+                    "`agisdb simulate` and `agisdb solve`"
+                    if self.totals
+                    else "--total, or simulate and solve"
+                )
                 yield (
-                    f"{axis.key} changes none of these formal errors. For what it does to a solution, "
-                    "use `agisdb simulate` and `agisdb solve`"
+                    f"{axis.key} changes none of these {'' if self.totals else 'formal '}errors. "
+                    f"For what it does to a solution, use {instead}"
                 )
 
     @property
@@ -76,21 +104,30 @@ class Forecast:
         scales = sorted({scale_of(recipe.simulation, recipe.n_sources) for recipe in recipes})
         scaled = "instrument at scale " + " and ".join(f"{scale:g}" for scale in scales)
         left_out = dict.fromkeys(name for recipe in recipes for name in beyond_formal_errors(recipe))
-        return (
-            f"Formal errors of the {'unscaled instrument' if scales == [1] else scaled}, "
-            "with attitude and calibration taken as known."
-        ) + (f" They leave out the settings {', '.join(left_out)}." if left_out else "")
+        instrument = "unscaled instrument" if scales == [1] else scaled
+        what = f"Formal errors of the {instrument}, with attitude and calibration taken as known."
+        if self.totals:
+            left_out.pop("inject", None)
+            what = f"Errors and biases of the {instrument}, in a solution for attitude and calibration."
+        return what + (f" They leave out the settings {', '.join(left_out)}." if left_out else "")
 
 
-def work_out(
-    sweep: Sweep, with_skies: bool, executor: Executor, show: Callable[[int, int], None]
-) -> Forecast:
-    errors, coarse, fine, magnitude = [], [], None, 0.0
-    count = len(sweep.variants) + with_skies
-    steps = (partial(_advance, show, number, count) for number in range(count))
+def work_out(sweep: Sweep, with_skies: bool, probes: int | None, executor: Executor, bar: Bar) -> Forecast:
+    """Total errors need ``probes``."""
+    errors, totals, coarse, fine, magnitude = [], list[Totals](), [], None, 0.0
+    count = len(sweep.variants) * (2 if probes else 1) + with_skies
+    steps = (partial(_advance, bar.update, number, count) for number in range(count))
     for variant in sweep.variants:
         scanner, executor.on_task = Scanner(variant.design), next(steps)
         errors.append(formal_errors(scanner, variant.design.partitions(), executor))
+        if probes:
+            executor.on_task, information = next(steps), np.zeros((len(errors[-1]), 5, 5))
+            found = total_errors(
+                variant.design, scanner, errors[-1], information, probes, executor, bar.inner_step
+            )
+            totals.append(found._replace(draws=None) if totals else found)
+            errors[-1] = with_floats(errors[-1], found.columns())
+            bar.describe("Forecasting")
         if with_skies and fine is None:
             magnitude, executor.on_task = (
                 float(np.round(np.median(errors[0]["phot_g_mean_mag"]))),
@@ -100,7 +137,7 @@ def work_out(
         if with_skies:
             executor.on_task = None
             coarse.append(sky_of_errors(scanner, PROFILE_LEVEL, magnitude, executor))
-    return Forecast(sweep, errors, Skies(magnitude, fine, coarse) if with_skies else None)
+    return Forecast(sweep, errors, Skies(magnitude, fine, coarse) if with_skies else None, totals)
 
 
 def _advance(show: Callable[[int, int], None], number: int, count: int, done: int, total: int) -> None:
@@ -113,17 +150,22 @@ def median_error(table: pa.Table, name: str) -> float:
     return median if np.isfinite(median) else np.nan
 
 
+def _median_bias(table: pa.Table, name: str) -> float:
+    values = table[name].drop_null()
+    return float(np.median(values)) if len(values) else np.nan
+
+
 def summary(table: pa.Table) -> pa.Table:
     """Of what ``forecast`` returns: medians by magnitude, and of all, with the combinations side by side."""
     keys = table.column_names[: table.column_names.index("source_id")]
-    rows = []
+    rows, shown = [], WITH_TOTALS if "parallax_bias" in table.column_names else ERRORS
     for combination, part in _combinations(table, keys):
         floors = np.floor(part["phot_g_mean_mag"].to_numpy())
         for floor, some in [*((g, part.filter(floors == g)) for g in np.unique(floors)), (np.inf, part)]:
             row = {"magnitude": "all" if floor == np.inf else f"{floor:g} to {floor + 1:g}", **combination}
             row |= {"n_sources": len(some), "n_transits": round(np.median(some["n_transits"]))}
-            for name in ERRORS:
-                median = float(f"{median_error(some, name):.4g}")
+            for name in shown:
+                median = float(f"{(_median_bias if 'bias' in name else median_error)(some, name):.4g}")
                 row[name] = None if np.isnan(median) else median
             rows.append((floor, row))
     return pa.Table.from_pylist([row for _, row in sorted(rows, key=lambda each: each[0])])

@@ -19,6 +19,7 @@ from ..simulator.gaps import mission_gaps
 from ..simulator.orbit import observer_table
 from ..simulator.recipe import Recipe
 from ..simulator.sky.draw import draw_sources
+from ..simulator.streams import stream
 from ..simulator.world import Survey
 from ..udfs.physics.transits import Course, Geometry, follow
 from ..udfs.support.jit import Floats, Ints
@@ -29,14 +30,18 @@ TRANSITS_AT_ONCE = 50_000  # few enough to stay in the processor's cache
 class Transits(NamedTuple):
     """By source and then by time. Along scan is (sin, cos) in (east, north), and across scan (-cos, sin).
 
-    The weights, in 1/mas², are summed over a transit's CCDs, and are those of a shift on the sky: one in the
-    field angle eta has ``weight_al`` times cos² zeta.
+    A row is a whole transit, or a run of its CCDs. The weights, in 1/mas², are summed over those, and are
+    those of a shift on the sky: one in the field angle eta has ``weight_al`` times cos² zeta.
     """
 
     owner: Ints  # the row of the sources
     time_ns: Ints  # the mean of the CCDs' times
     years: Floats  # from the reference epoch
-    fov: Ints
+    crossing: Ints  # as ``Passage`` numbers them
+    n_ccds: Ints
+    line: Ints  # of the first CCD
+    mu: Floats
+    azimuth_rad: Floats  # phi, about the spin axis
     sin_scan: Floats
     cos_scan: Floats
     sin_zeta: Floats
@@ -44,7 +49,6 @@ class Transits(NamedTuple):
     parallax_factor_ac: Floats
     weight_al: Floats
     weight_ac: Floats
-    window_class: Ints
 
     def derivatives(self) -> tuple[Floats, Floats]:
         """[parameter, transit] each: of the shifts along and across scan, by the five parameters."""
@@ -89,37 +93,57 @@ class Scanner:
         self.survey = Survey(design.recipe, design.gaps_ns, design.recipe.law)
         self.course = _course(design, self.survey)
 
-    def batches(self, sources: pa.Table) -> Iterator[tuple[pa.Table, Transits]]:
-        """A few of the sources at a time, with their transits."""
+    def passages(self, sources: pa.Table, runs_per_transit: int = 1) -> Iterator["Passage"]:
+        """Of a few of the sources at a time."""
         per_source = self.recipe.transits_per_second * self.recipe.span_ns / SECOND_NS
-        size = max(1, int(TRANSITS_AT_ONCE / max(1.0, per_source)))
-        for first in range(0, len(sources), size):
-            some = sources.slice(first, size)
-            yield some, self._transits(some)
+        size = max(1, int(TRANSITS_AT_ONCE / max(1.0, runs_per_transit * per_source)))
+        return (Passage(self, sources.slice(first, size)) for first in range(0, len(sources), size))
 
-    def _transits(self, sources: pa.Table) -> Transits:
-        states = state_of(sources)
-        crossings, readout = self.survey.crossings(sources, states)
-        n = len(crossings.time_ns)
-        every = Geometry(*np.empty((3, n), np.int64), *np.empty((5, n)))
-        follow(self.course, self.survey.plane, states, crossings, every)
-        seen = np.flatnonzero(every.n_strips + every.n_mappers)
-        found = Geometry(*(each[seen] for each in every))
-        n_al = found.n_strips + found.n_mappers * self.recipe.simulation.sky_mapper_al
-        n_ac = found.n_strips * readout.is_2d[seen] + found.n_mappers
+    def batches(self, sources: pa.Table) -> Iterator[tuple[pa.Table, Transits]]:
+        """A few of the sources at a time, with their whole transits."""
+        return ((each.sources, each.runs()) for each in self.passages(sources))
+
+
+class Passage:
+    """Some sources' crossings of the fields."""
+
+    def __init__(self, scanner: Scanner, sources: pa.Table) -> None:
+        self._scanner, self.sources, self.states = scanner, sources, state_of(sources)
+        self._crossings, self.readout = scanner.survey.crossings(sources, self.states)
+        self._owner = np.repeat(np.arange(len(sources)), self._crossings.of_source)
+        rng = stream(scanner.recipe.simulation.seed, "gates", sources["source_id"][0].as_py())
+        self._gates = scanner.survey.gates(self.readout.on_board_mag, rng)
+
+    def runs(self, piece_of_strip: Ints | None = None) -> Transits:
+        """Whole transits; or runs over the strips of one piece, in one row. Strip 0 is the sky mapper."""
+        scanner, readout, plane = self._scanner, self.readout, self._scanner.survey.plane
+        _, strips, _, rows = plane.line.shape
+        run_of, room = np.zeros((strips, rows), np.int64), len(self._owner)
+        if piece_of_strip is not None:
+            run_of, room = rows * piece_of_strip[:, None] + np.arange(rows), strips * room
+        every = Geometry(*np.empty((5, room), np.int64), *np.empty((7, room)))
+        count = follow(scanner.course, plane, run_of, self.states, self._crossings, every)
+        found = Geometry(*(each[:count] for each in every))
+        crossing, n_mappers = found.crossing, found.strip == 0
+        field, n_strips = self._crossings.field[crossing], found.n_ccds - n_mappers
+        n_al = found.n_ccds if scanner.recipe.simulation.sky_mapper_al else n_strips
+        n_ac = n_strips * readout.is_2d[crossing] + n_mappers
         return Transits(
-            np.repeat(np.arange(len(states)), crossings.of_source)[seen],
+            self._owner[crossing],
             found.time_ns,
-            (found.time_ns - self.course.epoch_ns) / YEAR_NS,
-            2 * crossings.field[seen] - 1,
+            (found.time_ns - scanner.course.epoch_ns) / YEAR_NS,
+            crossing,
+            found.n_ccds,
+            plane.line[field, found.strip, self._gates[crossing], found.row],
+            plane.mu_centre + found.pixels,
+            found.eta + (2 * field - 1) * plane.half_basic_angle,
             found.sin_scan,
             found.cos_scan,
             found.sin_zeta,
             found.factor_al,
             found.factor_ac,
-            n_al / (readout.sigma_al[seen] ** 2 * (1 - found.sin_zeta**2)),
-            n_ac / readout.sigma_ac[seen] ** 2,
-            readout.window_class[seen],
+            n_al / (readout.sigma_al[crossing] ** 2 * (1 - found.sin_zeta**2)),
+            n_ac / readout.sigma_ac[crossing] ** 2,
         )
 
 

@@ -90,6 +90,10 @@ class Cluster:
                 for future, _ in running:
                     future.release()  # which cancels it
 
+    def here(self, function: Callable[[Item], None], items: Iterable[Item]) -> None:
+        for item in items:
+            function(item)
+
     def reduce(
         self,
         function: Callable[[Item], Result],

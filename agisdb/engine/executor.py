@@ -50,6 +50,10 @@ class Executor(Protocol):
         """``combine`` is applied as by ``fold``."""
         ...
 
+    def here(self, function: Callable[[Item], None], items: Iterable[Item]) -> None:
+        """Work on this process's own memory, on its threads if it has several."""
+        ...
+
 
 def fold(results: Iterable[Result], combine: Callable[[list[Result]], Result]) -> Result:
     """Combine neighbours by eights, then those results, and so on; few are held at a time."""
@@ -147,6 +151,9 @@ class Threads:
         combine: Callable[[list[Result]], Result],
     ) -> Result:
         return fold(self.map(function, items), combine)
+
+    def here(self, function: Callable[[Item], None], items: Iterable[Item]) -> None:
+        list(_pool(self.threads, os.getpid()).map(function, items))
 
 
 def one_blas_thread() -> threadpool_limits:

@@ -4,8 +4,8 @@ T maps a patch's five parameters to those of one of its sources: the same parall
 displacement and proper motion.
 """
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -26,6 +26,7 @@ from .executor import Shared
 from .passes import Job, Outcome, sources_for
 from .scan import partition_sums, scanning
 from .source_files import SourceTables, matrices_of
+from .transits import Numbered
 
 MAP_LEVEL = 7
 
@@ -33,6 +34,17 @@ MAP_LEVEL = 7
 class Patches(NamedTuple):
     of_pixel: Ints  # at MAP_LEVEL
     axes: Floats  # [patch, 2, 3]: two directions across its centre
+
+
+class Members(NamedTuple):
+    """A partition's sources."""
+
+    pixel: Ints  # at MAP_LEVEL
+    state: Floats
+    normal: Floats  # zero unless the source is solved and primary
+
+
+MembersOf = Callable[[Any], Members]
 
 
 class Blocks(NamedTuple):
@@ -61,33 +73,32 @@ def merged(parts: list[Blocks]) -> Blocks:
     return Blocks(codes, total)
 
 
-def _counted(partition: Partition) -> tuple[Ints, Floats, Floats]:
-    """Each source's pixel, state and normal matrix, which is zero unless it is solved and primary."""
+def stored_members(partition: Partition) -> Members:
     tables = SourceTables.of(partition)
     assert tables.fits is not None
     counted = tables.fits["status"].to_numpy() == SOLVED
     if tables.selection is not None:
         counted &= tables.selection["is_primary"].to_numpy()
     normal = np.where(counted[:, None, None], matrices_of(tables.fits["normal"])[:, :5, :5], 0.0)
-    return (
+    return Members(
         tables.sources["healpix"].to_numpy() >> 2 * (LEVEL - MAP_LEVEL),
         state_of(tables.astrometry),
         normal,
     )
 
 
-def weight_map(partition: Partition) -> tuple[Ints, Floats]:
+def weight_map(members_of: MembersOf, partition: Numbered) -> tuple[Ints, Floats]:
     """Pixels, and in each the sum of the sources' weights w, and of w times their direction."""
-    pixel, state, normal = _counted(partition)
+    pixel, state, normal = members_of(partition)
     pixels, place = np.unique(pixel, return_inverse=True)
     sums = np.zeros((len(pixels), 4))
     np.add.at(sums, place, normal[:, 2, 2, None] * np.column_stack([np.ones(len(state)), state[:, :3]]))
     return pixels, sums
 
 
-def _coupling(patches: Patches, partition: Partition) -> tuple[Ints, Floats, Floats]:
+def _coupling(patches: Patches, members: Members) -> tuple[Ints, Floats, Floats]:
     """Each source's patch, T, and N T."""
-    pixel, state, normal = _counted(partition)
+    pixel, state, normal = members
     patch, own = (
         patches.of_pixel[pixel],
         np.stack([state[:, 3:6], np.cross(state[:, :3], state[:, 3:6])], axis=1),
@@ -98,10 +109,10 @@ def _coupling(patches: Patches, partition: Partition) -> tuple[Ints, Floats, Flo
     return patch, transform, normal @ transform
 
 
-def patch_normals(shared: Shared[Patches], partition: Partition) -> Floats:
+def patch_normals(members_of: MembersOf, shared: Shared[Patches], partition: Numbered) -> Floats:
     """[patch, 5, 5]: the sums of T'N T."""
     patches = shared.get()
-    patch, transform, load = _coupling(patches, partition)
+    patch, transform, load = _coupling(patches, members_of(partition))
     sums = np.zeros((len(patches.axes), 5, 5))
     np.add.at(sums, patch, transform.transpose(0, 2, 1) @ load)
     return sums
@@ -114,7 +125,7 @@ def patch_pass(shared: Shared[tuple[Job, Patches]], partition: Partition) -> Out
     """
     job, patches = shared.get()
     model, timeline, terms, _ = job.parameters
-    patch, _, load = _coupling(patches, partition)
+    patch, _, load = _coupling(patches, stored_members(partition))
     sources = sources_for(job, SourceTables.of(partition))._replace(load=load.transpose(0, 2, 1).copy())
     per_patch = len(model.attitude) * attitude_records(model.attitude.shape[1], 5)
 
@@ -133,11 +144,14 @@ def patch_pass(shared: Shared[tuple[Job, Patches]], partition: Partition) -> Out
         return Outcome(partition_sums(scan, contributions))
 
 
-def table_blocks(shared: Shared[tuple[transits.Place, Patches, Knots, int]], partition: Partition) -> Blocks:
+def table_blocks(
+    members_of: MembersOf, shared: Shared[tuple[transits.Place, Patches, Knots, int]], partition: Numbered
+) -> Blocks:
     """The same from the transit table, with no pass. The last of what is shared counts the attitude's
     components."""
     place, patches, knots, components = shared.get()
-    (table, intervals), (patch, transform, _) = transits.load(place, partition), _coupling(patches, partition)
+    table, intervals = transits.load(place, partition)
+    patch, transform, _ = _coupling(patches, members_of(partition))
     numbers, own = np.unique(patch, return_inverse=True)
     keys = np.repeat(own * len(intervals), table.n_rows) + table.interval
     is_met = np.zeros(len(numbers) * len(intervals), bool)

@@ -55,18 +55,20 @@ def _path(folder: Path, partition: Numbered) -> Path:
     return folder / f"{partition.number:05d}.arrow"
 
 
-def save(folder: Path, partition: Numbered, table: Table) -> None:
-    """As one Arrow row of flat lists, with their shapes."""
+def save(folder: Path, partition: Numbered, table: Table) -> tuple[Table, Ints]:
+    """As one Arrow row of flat lists, with their shapes. It returns what ``load`` will."""
     is_met = np.zeros(int(table.interval.max(initial=0)) + 1, bool)
     is_met[table.interval] = True
     own = (np.cumsum(is_met) - 1).astype(np.uint32)[table.interval]
-    arrays = table._replace(interval=own)._asdict() | {"intervals": np.flatnonzero(is_met)}
+    table, intervals = table._replace(interval=own), np.flatnonzero(is_met)
+    arrays = table._asdict() | {"intervals": intervals}
     lists = {
         name: pa.LargeListArray.from_arrays([0, each.size], each.ravel()) for name, each in arrays.items()
     }
     batch = pa.record_batch(lists | {"shapes": [[each.shape for each in arrays.values()]]})
     with scratch_file(_path(folder, partition)) as file, pa.ipc.new_file(file, batch.schema) as writer:
         writer.write_batch(batch)
+    return table, intervals
 
 
 def load(place: Place, partition: Numbered) -> tuple[Table, Ints]:

@@ -47,6 +47,12 @@ def true_parameters(layout: Layout, values: Floats) -> pa.Table:
     )
 
 
+def legendre_functions(mu: Floats, layout: Layout) -> list[Floats]:
+    instrument = layout.settings.instrument
+    x = (mu - instrument.mu_centre) * (2 / instrument.n_columns)
+    return list(np.polynomial.legendre.legvander(x, layout.effect.n_basis - 1).T)
+
+
 class Injected:
     """An effect with SQL cells draws each cell's parameters from the cell's name, wherever it meets it."""
 
@@ -82,11 +88,7 @@ class Injected:
     def _functions(self, rows: pa.Table) -> Sequence[Floats | float]:
         if self.basis:
             return [values.to_numpy() for values in expressions.evaluate(self.basis, rows, "DOUBLE")]
-        if self.effect.n_basis == 1:
-            return [1.0]
-        instrument = self.layout.settings.instrument
-        x = (rows["mu"].to_numpy() - instrument.mu_centre) * (2 / instrument.n_columns)
-        return list(np.polynomial.legendre.legvander(x, self.effect.n_basis - 1).T)
+        return legendre_functions(rows["mu"].to_numpy(), self.layout) if self.effect.n_basis > 1 else [1.0]
 
     def _keyed(self, rows: pa.Table) -> tuple[Layout, Ints | int]:
         if not self.cells:

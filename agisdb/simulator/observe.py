@@ -12,7 +12,6 @@ import numpy as np
 import pyarrow as pa
 
 from ..ingest.chunks import Chunk
-from ..models.derived import derived_columns
 from ..models.instrument import line_angles_per_turn
 from ..models.sources import columns_of, moved, state_of
 from ..models.sphere import dot
@@ -26,7 +25,6 @@ from .streams import stream
 from .world import World
 
 PARAMETERS = ("ra", "dec", "parallax", "pmra", "pmdec")
-TRANSIT_TICK_NS = 204_800
 
 
 class Batch:
@@ -75,20 +73,8 @@ class Batch:
         """With the columns that effects' expressions use."""
         if not wanted:
             return observations
-        world = self.world
-        more = derived_columns(
-            wanted, observations, self.settings, world.lines, world.attitude, world.model.ephemeris
-        )
-        more |= {name: self.sources[name].take(self.owner) for name in OF_SOURCE if name in wanted}
-        if "window_class" in wanted:
-            more["window_class"] = pa.array(self.readout.window_class[self.found.crossing])
-        own = {name: observations[name] for name in observations.column_names}
-        sigmas = {
-            name: pa.array(own[name].to_numpy(), from_pandas=True)
-            for name in ("sigma_al", "sigma_ac")
-            if name in wanted
-        }
-        return pa.table(own | sigmas | more)
+        rows = self.world.described(observations, wanted, self.sources, self.owner)
+        return rows.append_column("window_class", pa.array(self.readout.window_class[self.found.crossing]))
 
     def _rng(self, purpose: str) -> np.random.Generator:
         return stream(self.simulation.seed, purpose, self.first)
@@ -110,17 +96,8 @@ class Batch:
 
     @cached_property
     def _transit_ids(self) -> Ints:
-        """As Gaia's: the time, the field, and the CCD row and pixel, here those of the first observation."""
-        found, start_ns = self.found, self.settings.mission.start_tcb_ns
-        first = np.flatnonzero(np.diff(found.crossing, prepend=-1))
-        line = found.line[first].astype(np.int64)
-        row = self.world.lines["ccd_row"].to_numpy().astype(np.int64)[line]
-        ticks, pixel = (
-            (found.time_ns[first] - start_ns) // TRANSIT_TICK_NS,
-            found.mu[first].astype(np.int64) & 0xFFF,
-        )
-        ids = ticks << 17 | (1 - line % 2) << 15 | row << 12 | pixel
-        return np.repeat(ids, np.diff(first, append=len(found.line)))
+        found = self.found
+        return self.world.transit_ids(found.crossing, found.time_ns, found.line, found.mu)
 
     @cached_property
     def _orbits(self) -> tuple[Ints, Offsets]:

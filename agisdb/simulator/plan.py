@@ -1,6 +1,6 @@
 """A simulated mission, as a plan whose partitions can be made in any order, anywhere."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -26,6 +26,7 @@ from .injection import true_parameters
 from .observe import Batch
 from .orbit import observer_table
 from .recipe import resolve
+from .settings import Simulation
 from .sky.draw import draw_sources
 from .streams import stream
 from .world import Inputs, World
@@ -85,19 +86,17 @@ def plan_mission(
         world.ccds,
         start_attitude,
         observer,
-        _reference(partitions),
+        reference_of(simulation, (each.true_sources() for each in partitions)),
         partitions,
         truth,
         planets=planets,
     )
 
 
-def _reference(partitions: Sequence[Partition]) -> pa.Table | None:
+def reference_of(simulation: Simulation, partitions: Iterable[pa.Table]) -> pa.Table | None:
     """The quasars, with positions as known from outside; or some of a user's stars, with motions too."""
-    simulation = partitions[0].inputs.recipe.simulation
     rng, parts = stream(simulation.seed, "reference"), []
-    for partition in partitions if simulation.quasar_fraction else ():
-        sources = partition.true_sources()
+    for sources in partitions if simulation.quasar_fraction else ():
         stars = rng.random(len(sources)) < simulation.quasar_fraction
         parts.append(sources.filter(stars if simulation.sky_file else sources["is_quasar"]))
     if not (n := sum(map(len, parts))):

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from scipy.spatial.transform import Rotation
 
 from ..models.attitude.disturbances import Disturbances
 from ..models.attitude.model import Attitude
+from ..models.derived import derived_columns
 from ..models.ephemeris import tabulate
 from ..models.instrument import observation_lines
 from ..models.spline import Spline
@@ -31,13 +33,14 @@ from ..udfs.physics.direction import PARALLAX, PMDEC, PMRA, new_sight
 from ..udfs.support.jit import Floats, Ints
 from . import attitude, focal_plane
 from .gaps import dead_edges
-from .injection import Injected
+from .injection import OF_SOURCE, Injected
 from .readout import Readout, read_out
 from .recipe import Recipe
 from .scanning import ScanningLaw
 
 STEP_SPIN_RAD = math.radians(30)
 ABERRATION_RAD = 2e-4  # a bound, the light deflection included
+TRANSIT_TICK_NS = 204_800
 _lock = threading.Lock()
 
 
@@ -94,6 +97,15 @@ class Survey:
             *(each[kept] for each in readout)
         )
 
+    def gates(self, on_board: Floats, rng: np.random.Generator) -> Ints:
+        """By the magnitude as estimated on board, anew in every transit."""
+        gates = self.recipe.simulation.gates
+        if not gates.enabled:
+            return np.zeros(len(on_board), np.int64)
+        if not self.recipe.simulation.window_edges:  # which have made the estimate already
+            on_board = on_board + gates.fuzz_mag * rng.standard_normal(len(on_board))
+        return np.searchsorted([-threshold for _, threshold in gates.thresholds], -on_board)
+
     def _candidates(self, states: Floats) -> Crossings:
         epoch_ns = year_to_ns(self.recipe.settings.mission.ref_epoch)
         years = np.abs(self.index.edges_ns[[0, -1]] - epoch_ns).max() / YEAR_NS
@@ -139,7 +151,7 @@ class World:
 
     def sight(self, sources: pa.Table, states: Floats, rng: np.random.Generator) -> Sightings:
         crossings, readout = self.survey.crossings(sources, states)
-        gates = self._gates(readout.on_board_mag, rng)
+        gates = self.survey.gates(readout.on_board_mag, rng)
         strips, most = self.model.plane.line.shape[1], int(crossings.of_source.max(initial=0)) + 1
         rows = most * strips + 3
         scratch = (new_sight(most), new_work(most), new_sight(rows), new_work(rows))
@@ -149,14 +161,27 @@ class World:
         n = observe(self.model, states, crossings, gates, scratch, Found(count, *arrays))
         return Sightings(Found(count, *(array[:n] for array in arrays)), readout)
 
-    def _gates(self, on_board: Floats, rng: np.random.Generator) -> Ints:
-        """By the magnitude as estimated on board, anew in every transit."""
-        gates = self.recipe.simulation.gates
-        if not gates.enabled:
-            return np.zeros(len(on_board), np.int64)
-        if not self.recipe.simulation.window_edges:  # which have made the estimate already
-            on_board = on_board + gates.fuzz_mag * rng.standard_normal(len(on_board))
-        return np.searchsorted([-threshold for _, threshold in gates.thresholds], -on_board)
+    def transit_ids(self, crossing: Ints, times_ns: Ints, line: Ints, mu: Floats) -> Ints:
+        """As Gaia's: the time, the field, and the CCD row and pixel, here those of the first observation."""
+        first = np.flatnonzero(np.diff(crossing, prepend=-1))
+        line = line[first].astype(np.int64)
+        row = self.lines["ccd_row"].to_numpy().astype(np.int64)[line]
+        ticks = (times_ns[first] - self.recipe.settings.mission.start_tcb_ns) // TRANSIT_TICK_NS
+        ids = ticks << 17 | (1 - line % 2) << 15 | row << 12 | mu[first].astype(np.int64) & 0xFFF
+        return np.repeat(ids, np.diff(first, append=len(crossing)))
+
+    def described(
+        self, observations: pa.Table, wanted: Collection[str], sources: pa.Table, owner: Ints
+    ) -> pa.Table:
+        """With the columns that effects' expressions use, but for ``window_class``."""
+        columns = dict(zip(observations.column_names, observations.columns, strict=True))
+        columns |= derived_columns(
+            wanted, observations, self.recipe.settings, self.lines, self.attitude, self.model.ephemeris
+        )
+        columns |= {name: sources[name].take(owner) for name in OF_SOURCE if name in wanted}
+        for name in {"sigma_al", "sigma_ac"}.intersection(wanted):
+            columns[name] = pa.array(observations[name].to_numpy(), from_pandas=True)
+        return pa.table(columns)
 
 
 def _scan_index(law: Spline | ScanningLaw, edges_ns: Ints, band_rad: float) -> ScanIndex:

@@ -5,7 +5,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from ..udfs.support.jit import Floats, Ints
-from .blocks.attitude import AttitudeBlock
+from .blocks.attitude import AttitudeBlock, attitude_normals
 from .blocks.terms import TermBlock, normal_matrix, observation_counts
 from .estimate import Estimate
 from .unknowns import Unknowns
@@ -34,9 +34,8 @@ class Preconditioner:
                 null = unknowns.setup.null_vectors
             elif estimate.state.is_mission:
                 null = attitude.null_vectors(settings.mission.ref_epoch)
-            self.attitude_block = AttitudeBlock(
-                sums, attitude, unknowns.components, null, settings.attitude.segment_knots
-            )
+            normals = attitude_normals(sums, attitude.knots, unknowns.components)
+            self.attitude_block = AttitudeBlock(normals, attitude, null, settings.attitude.segment_knots)
         normal = self.term_normals = normal_matrix(sums, unknowns.model, unknowns.solved_terms)
         self.term_blocks = {
             name: TermBlock(normal, unknowns.model, terms) for name, terms in unknowns.terms.items() if terms

@@ -10,7 +10,6 @@ forms: ``PassOperator``, which is exact, and ``PassTable``, which is fast.
 
 import shutil
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -106,29 +105,19 @@ class ReducedSystem:
 
     def add_coarse_correction(self) -> None:
         """For conjugate gradients, once for each set of matrices. Without a transit table it takes a pass."""
-        block, knots, partitions = (
-            self.preconditioner.attitude_block,
-            self.unknowns.knots,
-            self.state.partitions,
-        )
-        if block is None or block.coarse_tried or not self.state.is_mission:
+        block, state = self.preconditioner.attitude_block, self.state
+        if block is None or block.coarse_tried or not state.is_mission:
             return
-        block.coarse_tried = True
-        if (chosen := coarse.choose_patches(self.state, self.executor)) is None:
-            return
-        task = partial(patches.patch_normals, self.executor.share(chosen))
-        normals = self.executor.reduce(task, partitions, partial(np.sum, axis=0))
-        if self.table is None:
-            job = self.operator.product_job(np.zeros((5, self.unknowns.size)), with_terms=False)
-            sums = self.operator.run(partial(patches.patch_pass, self.executor.share((job, chosen)))).sums
-            moments = coarse.moments_of_pass(sums, job.parameters.model.attitude.shape[1])
-            blocks = patches.in_blocks(*moments, knots, block.components, len(normals))
-        else:
-            shared = self.executor.share((self.table.place, chosen, knots, block.components))
-            blocks = self.executor.reduce(partial(patches.table_blocks, shared), partitions, patches.merged)
-        coupling = coarse.coupling_matrix(blocks, knots.n_coefficients, len(normals))
-        with suppress(np.linalg.LinAlgError):  # a sky too thin for it is left to the plain preconditioner
-            block.coarse = coarse.CoarseCorrection(block.band, coupling, normals, self.executor)
+        n_sources = int(state.tables["partitions"]["n_sources"].to_numpy().sum())
+        sky, block.coarse_tried = coarse.Sky(state.partitions, patches.stored_members, n_sources), True
+        blocks_of = partial(self.table.patch_blocks, sky.members_of) if self.table else self._patch_pass
+        block.coarse = coarse.correction_for(block.band, sky, blocks_of, self.executor)
+
+    def _patch_pass(self, chosen: patches.Patches) -> patches.Blocks:
+        job = self.operator.product_job(np.zeros((5, self.unknowns.size)), with_terms=False)
+        sums = self.operator.run(partial(patches.patch_pass, self.executor.share((job, chosen)))).sums
+        moments = coarse.moments_of_pass(sums, job.parameters.model.attitude.shape[1])
+        return patches.in_blocks(*moments, self.unknowns.knots, self.unknowns.components, len(chosen.axes))
 
     def drop_table(self) -> None:
         if self.table is not None:

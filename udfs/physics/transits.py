@@ -1,4 +1,4 @@
-"""One row for each transit, from the spin axis alone: what a forecast needs of the scanning law.
+"""Transits, or runs of their CCDs, from the spin axis alone: what a forecast needs of the scanning law.
 
 With p the spin axis and u the aberrated direction, sin zeta = p.u, and the scan runs along p x u. A strip at
 eta is reached eta / (d eta/dt) after the field's centre, where
@@ -6,7 +6,7 @@ eta is reached eta / (d eta/dt) after the field's centre, where
     d eta/dt = -spin + (p x dp/dt).u sin zeta / cos^2 zeta
 
 and the image counts there if zeta is then on a CCD. Light deflection and the gates' delays are left out: they
-move an image across scan by under 0.4 arcsec. The derivatives of a transit are those at its mean time.
+move an image across scan by under 0.4 arcsec. The derivatives of a run are those at its mean time.
 """
 
 import math
@@ -30,11 +30,15 @@ class Course(NamedTuple):
 
 
 class Geometry(NamedTuple):
-    """By crossing."""
+    """By run."""
 
-    n_strips: Ints  # of astrometric CCDs that saw the source
-    n_mappers: Ints  # 0 or 1
-    time_ns: Ints
+    crossing: Ints
+    strip: Ints  # of its first CCD, like the row; 0 is the sky mapper
+    row: Ints
+    n_ccds: Ints
+    time_ns: Ints  # the mean over its CCDs, like the next two
+    eta: Floats
+    pixels: Floats  # from the middle of the CCD
     sin_scan: Floats  # of the scan's position angle
     cos_scan: Floats
     sin_zeta: Floats
@@ -71,62 +75,74 @@ def _observer(course: Course, steps: float, at: int) -> tuple[float, float, floa
 
 
 @kernel
-def _is_on_ccd(plane: FocalPlane, field: int, strip: int, s: float) -> bool:
+def _on_ccd(plane: FocalPlane, field: int, strip: int, s: float) -> tuple[int, float]:
+    """The row, or -1 where there is no CCD, and the pixels from its middle."""
     zeta = s + s * s * s / 6 if abs(s) < 0.02 else math.asin(s)
     rows_down = 0.5 + (plane.first_row_zeta[field] - zeta) / plane.row_pitch
     if not 0.0 <= rows_down < plane.line.shape[3]:
-        return False
+        return -1, 0.0
     row = int(rows_down)
-    pixels = (rows_down - 0.5 - row) * plane.row_pitch * plane.pixels_per_rad
-    return abs(pixels) < plane.half_columns and plane.line[field, strip, 0, row] >= 0
+    pixels = (0.5 + row - rows_down) * plane.row_pitch * plane.pixels_per_rad
+    return row if abs(pixels) < plane.half_columns and plane.line[field, strip, 0, row] >= 0 else -1, pixels
 
 
 @kernel
-def follow(course: Course, plane: FocalPlane, states: Floats, crossings: Crossings, out: Geometry) -> None:
-    dead, i = course.dead_ns, 0
+def _direction(course: Course, state: Floats, time_ns: int) -> tuple[float, float, float]:
+    steps, years = (time_ns - course.start_ns) / course.step_ns, (time_ns - course.epoch_ns) * YEARS_PER_NS
+    east, up, near = MAS * years * state[PMRA], MAS * years * state[PMDEC], MAS * state[PARALLAX]
+    (bx, by, bz), (vx, vy, vz) = _observer(course, steps, 0), _observer(course, steps, 3)
+    qx, qy, qz = north(state)
+    ux = state[0] + east * state[PX] + up * qx - near * bx + LIGHT_DAYS_PER_AU * vx
+    uy = state[1] + east * state[PY] + up * qy - near * by + LIGHT_DAYS_PER_AU * vy
+    uz = state[2] + east * state[PZ] + up * qz - near * bz + LIGHT_DAYS_PER_AU * vz
+    scale = 1.0 / math.sqrt(ux * ux + uy * uy + uz * uz)
+    return ux * scale, uy * scale, uz * scale
+
+
+@kernel
+def follow(
+    course: Course, plane: FocalPlane, run_of: Ints, states: Floats, crossings: Crossings, out: Geometry
+) -> int:
+    """Fill ``out``, and count its rows. A run ends where ``run_of``, [strip, row], changes."""
+    dead, i, n = course.dead_ns, 0, 0
     for source in range(len(states)):
         state, gap = states[source], 0
-        rx, ry, rz, px, py, pz = state[0], state[1], state[2], state[PX], state[PY], state[PZ]
+        px, py, pz = state[PX], state[PY], state[PZ]
         qx, qy, qz = north(state)
         for _ in range(crossings.of_source[source]):
-            time_ns, field = crossings.time_ns[i], crossings.field[i]
-            centre, years = (
-                (time_ns - course.start_ns) / course.step_ns,
-                (time_ns - course.epoch_ns) * YEARS_PER_NS,
-            )
-            east, up, near = MAS * years * state[PMRA], MAS * years * state[PMDEC], MAS * state[PARALLAX]
-            (bx, by, bz), (vx, vy, vz) = _observer(course, centre, 0), _observer(course, centre, 3)
-            ux = rx + east * px + up * qx - near * bx + LIGHT_DAYS_PER_AU * vx
-            uy = ry + east * py + up * qy - near * by + LIGHT_DAYS_PER_AU * vy
-            uz = rz + east * pz + up * qz - near * bz + LIGHT_DAYS_PER_AU * vz
-            scale = 1.0 / math.sqrt(ux * ux + uy * uy + uz * uz)
-            ux, uy, uz = ux * scale, uy * scale, uz * scale
-
+            time_ns, field, first, run = crossings.time_ns[i], crossings.field[i], n, -1
+            centre = (time_ns - course.start_ns) / course.step_ns
+            ux, uy, uz = _direction(course, state, time_ns)
             (x, y, z), (x1, y1, z1) = _pole(course, centre), _pole(course, centre + 0.01)
             s = x * ux + y * uy + z * uz
             tilt = 100 * ((y * z1 - z * y1) * ux + (z * x1 - x * z1) * uy + (x * y1 - y * x1) * uz)
             steps_per_rad = 1.0 / (tilt * s / (1 - s * s) - course.spin_rad_step)
-            n_strips = n_mappers = 0
-            delays = 0.0
             for strip in range(plane.line.shape[1]):
                 delay = plane.eta[field, strip, 0] * steps_per_rad
                 x, y, z = _pole(course, centre + delay)
-                if not _is_on_ccd(plane, field, strip, x * ux + y * uy + z * uz):
-                    continue
-                while dead[gap] <= time_ns + int(delay * course.step_ns):
+                row, pixels = _on_ccd(plane, field, strip, x * ux + y * uy + z * uz)
+                while row >= 0 and dead[gap] <= time_ns + int(delay * course.step_ns):
                     gap += 1
-                if gap % 2 == 0:
-                    n_strips, n_mappers = n_strips + (strip > 0), n_mappers + (strip == 0)
-                    delays += delay
+                if row < 0 or gap % 2:
+                    continue
+                if run_of[strip, row] != run:
+                    out.crossing[n], out.strip[n], out.row[n] = i, strip, row
+                    out.n_ccds[n], out.eta[n], out.pixels[n] = 0, 0.0, 0.0
+                    run, n = run_of[strip, row], n + 1
+                out.n_ccds[n - 1] += 1
+                out.eta[n - 1] += plane.eta[field, strip, 0]
+                out.pixels[n - 1] += pixels
 
-            delay = delays / max(n_strips + n_mappers, 1)
-            (x, y, z), (bx, by, bz) = _pole(course, centre + delay), _observer(course, centre + delay, 0)
-            to_east, to_north = x * px + y * py + z * pz, x * qx + y * qy + z * qz
-            scale = 1.0 / math.sqrt(to_east * to_east + to_north * to_north)
-            sin, cos = to_north * scale, -to_east * scale
-            east, up = -(bx * px + by * py + bz * pz), -(bx * qx + by * qy + bz * qz)
-            out.n_strips[i], out.n_mappers[i] = n_strips, n_mappers
-            out.time_ns[i] = time_ns + int(delay * course.step_ns)
-            out.sin_scan[i], out.cos_scan[i], out.sin_zeta[i] = sin, cos, x * ux + y * uy + z * uz
-            out.factor_al[i], out.factor_ac[i] = east * sin + up * cos, up * sin - east * cos
+            for k in range(first, n):
+                out.eta[k], out.pixels[k] = out.eta[k] / out.n_ccds[k], out.pixels[k] / out.n_ccds[k]
+                delay = out.eta[k] * steps_per_rad
+                (x, y, z), (bx, by, bz) = _pole(course, centre + delay), _observer(course, centre + delay, 0)
+                to_east, to_north = x * px + y * py + z * pz, x * qx + y * qy + z * qz
+                scale = 1.0 / math.sqrt(to_east * to_east + to_north * to_north)
+                sin, cos = to_north * scale, -to_east * scale
+                east, up = -(bx * px + by * py + bz * pz), -(bx * qx + by * qy + bz * qz)
+                out.time_ns[k] = time_ns + int(delay * course.step_ns)
+                out.sin_scan[k], out.cos_scan[k], out.sin_zeta[k] = sin, cos, x * ux + y * uy + z * uz
+                out.factor_al[k], out.factor_ac[k] = east * sin + up * cos, up * sin - east * cos
             i += 1
+    return n

@@ -12,9 +12,9 @@ TRACK_CCDS = 11
 PADDING = 16  # numbers after the last row's attitude, which is read in whole vectors
 
 # The columns of ``Plan.functions``. A slot of -1 stands for the only cell, or for a basis function of one.
-TERM, BASIS_ROW, DIRECTION, IS_GLOBAL, CELL_SLOT, BASIS_SLOT, FIRST_VALUE, DEGREE, WIDTH, RUN_GROUPS = range(
-    10
-)
+N_COLUMNS = 10
+TERM, BASIS_ROW, DIRECTION, IS_GLOBAL, CELL_SLOT = range(5)
+BASIS_SLOT, FIRST_VALUE, DEGREE, WIDTH, RUN_GROUPS = range(5, N_COLUMNS)
 
 
 class Plan(NamedTuple):
@@ -60,7 +60,8 @@ class Draft(NamedTuple):
     per_weight: Floats
 
 
-_NONE, _NO_ROWS = np.zeros(0, np.int64), np.zeros((0, 10), np.int64)
+_ROW_LAST = ("design", "cell", "basis")
+_NONE, _NO_ROWS = np.zeros(0, np.int64), np.zeros((0, N_COLUMNS), np.int64)
 NO_PLAN = Plan(_NONE, _NONE, _NONE, 0, 0.0, 0, _NO_ROWS, _NO_ROWS)
 
 
@@ -110,15 +111,15 @@ def new_draft(plan: Plan, n_solved: int, powers: int, weights: Floats, rows: int
     )
 
 
-def joined(drafts: list[Draft], powers: int) -> Table:
-    width, parts = attitude_width(powers, drafts[0].plan.components), []
-    for draft in drafts:
-        table, used = draft.table, draft.used[0]
-        rows = {
-            name: getattr(table, name)[..., :used]
-            for name in ("interval", "weight", "design", "cell", "basis")
-        }
-        parts.append(table._replace(attitude=table.attitude[: used * width], **rows)._asdict())
-    parts[-1]["attitude"] = np.append(parts[-1]["attitude"], np.zeros(PADDING, np.int16))
-    axes = {name: -1 if name in ("design", "cell", "basis") else 0 for name in Table._fields}
-    return Table(*(np.concatenate([part[name] for part in parts], axis) for name, axis in axes.items()))
+def written(draft: Draft, powers: int) -> Table:
+    table, used = draft.table, draft.used[0]
+    rows = {name: getattr(table, name)[..., :used] for name in ("interval", "weight", *_ROW_LAST)}
+    return table._replace(
+        attitude=table.attitude[: used * attitude_width(powers, draft.plan.components)], **rows
+    )
+
+
+def joined(tables: list[Table]) -> Table:
+    parts = {name: [getattr(table, name) for table in tables] for name in Table._fields}
+    parts["attitude"].append(np.zeros(PADDING, np.int16))
+    return Table(*(np.concatenate(own, -1 if name in _ROW_LAST else 0) for name, own in parts.items()))

@@ -58,7 +58,7 @@ class Functions(NamedTuple):
 
     def within(self, tables: SourceTables) -> tuple[Ints, Floats]:
         """The rows of a partition that they involve, and their weights there: [function, row, 5]."""
-        rows, places = matching(tables, self.source_ids)
+        rows, places = matching(tables.sources["source_id"], self.source_ids)
         weights = self.weights[:, (5 * places[:, None] + np.arange(5)).ravel()].toarray()
         return rows, weights.reshape(len(weights), len(rows), 5)
 

@@ -10,7 +10,9 @@ give it. What the reference does not fix is fixed by least norm, G_0 = -(V'V)^-1
     G = G_ref + (1 + G_ref V) G_0.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +23,7 @@ from ...engine.executor import Executor
 from ...engine.source_files import SourceTables
 from ...models.sources import state_of
 from ...store.state import Partition, State
-from ...udfs.support.jit import Floats, Ints
+from ...udfs.support.jit import Floats, Ints, Singles
 from ...udfs.support.tuples import SOLVED
 from ..frame.fit import fit_frame, frame_gain
 from ..frame.rotation import source_null_vectors
@@ -29,10 +31,25 @@ from ..frame.solution import frame_sources
 
 
 class Frame(NamedTuple):
-    """V and G for the sources of one partition, each [6, source, 5]."""
+    """V and G for some sources, each [6, source, 5]."""
 
     null: Floats
     gain: Floats
+
+    def covariance(self, formal: Floats) -> Floats:
+        """The sum of G C G' over these sources, whose formal covariances are C."""
+        return np.tensordot(np.einsum("kni,nij->knj", self.gain, formal), self.gain, ((1, 2), (1, 2)))
+
+    def variances(self, formal: Floats, of_frame: Floats) -> Floats:
+        """The diagonal of C + V G C + C G' V' + V F V', where F is the frame's covariance."""
+        with_frame = np.tensordot(of_frame, self.null, 1) + 2 * np.einsum("kni,nij->knj", self.gain, formal)
+        return np.einsum("nii->ni", formal) + (self.null * with_frame).sum(axis=0)
+
+    def aligned(self, errors: Singles) -> Singles:
+        """x + V G x for errors [source, draw, 5], in place, where these sources are all."""
+        for own in errors.swapaxes(0, 1):
+            own += np.tensordot(np.tensordot(self.gain, own, 2), self.null, 1)
+        return errors
 
 
 @dataclass(frozen=True)
@@ -45,33 +62,52 @@ class Gauge:
 
     @classmethod
     def of(cls, state: State, executor: Executor, attitude_is_solved: bool) -> "Gauge":
+        if not state.is_mission:
+            return replace(cls.fixed_by(None, None, 0.0, None), is_mission=False)
+        catalogue, reference, epoch = None, state.tables.get("reference"), state.settings.mission.ref_epoch
+        if reference is not None:
+            catalogue = frame_sources(state, executor)
+            outliers = fit_frame(catalogue, reference, epoch).outlier_ids
+            catalogue = catalogue.filter(~np.isin(catalogue["source_id"], outliers))
+        gram = partial(executor.reduce, _gram, state.partitions, sum_arrays)
+        return cls.fixed_by(catalogue, reference, epoch, gram if attitude_is_solved else None)
+
+    @classmethod
+    def fixed_by(
+        cls,
+        catalogue: pa.Table | None,
+        reference: pa.Table | None,
+        epoch: float,
+        gram: Callable[[], Floats] | None,
+    ) -> "Gauge":
+        """``gram`` gives V'V. It is None where the attitude is known, and holds the frame."""
         source_ids, gain, covariance = np.zeros(0, np.int64), np.zeros((6, 0, 5)), np.zeros((6, 6))
         free, least_norm = np.eye(6), np.zeros((6, 6))
-        if state.is_mission and "reference" in state.tables:
-            catalogue, epoch = frame_sources(state, executor), state.settings.mission.ref_epoch
-            outliers = fit_frame(catalogue, state.tables["reference"], epoch).outlier_ids
-            catalogue = catalogue.filter(~np.isin(catalogue["source_id"], outliers))
-            source_ids, gain, covariance = frame_gain(catalogue, state.tables["reference"], epoch)
+        if catalogue is not None and reference is not None:
+            source_ids, gain, covariance = frame_gain(catalogue, reference, epoch)
             used = catalogue.take(pc.index_in(source_ids, value_set=catalogue["source_id"]))
-            free += np.einsum("kni,lni->kl", gain, _null_vectors(used))
-        if state.is_mission and attitude_is_solved and np.abs(free).max() > 1e-6:
-            gram = executor.reduce(_gram, state.partitions, sum_arrays)
-            least_norm = -free @ np.linalg.pinv(gram, hermitian=True)
-        return cls(state.is_mission, source_ids, gain, covariance, least_norm)
+            free += np.einsum("kni,lni->kl", gain, null_vectors(used))
+        if gram is not None and np.abs(free).max() > 1e-6:
+            least_norm = -free @ np.linalg.pinv(gram(), hermitian=True)
+        return cls(True, source_ids, gain, covariance, least_norm)
 
     def frame(self, tables: SourceTables) -> Frame:
         if not self.is_mission:
             return Frame(*np.zeros((2, 6, tables.sources.num_rows, 5)))
-        null = _null_vectors(tables.astrometry)
-        gain = np.tensordot(self.least_norm, null * _is_counted(tables)[:, None], 1)
-        rows, places = matching(tables, self.source_ids)
+        return self.frame_of(
+            tables.sources["source_id"], null_vectors(tables.astrometry), _is_counted(tables)
+        )
+
+    def frame_of(self, source_ids: pa.ChunkedArray, null: Floats, is_counted: np.ndarray) -> Frame:
+        gain = np.tensordot(self.least_norm, null * is_counted[:, None], 1)
+        rows, places = matching(source_ids, self.source_ids)
         gain[:, rows] += self.reference_gain[:, places]
         return Frame(null, gain)
 
 
-def matching(tables: SourceTables, source_ids: Ints) -> tuple[Ints, Ints]:
-    """The partition's rows that hold any of these sources, and their places in the list."""
-    rows = pc.index_in(source_ids, value_set=tables.sources["source_id"]).fill_null(-1).to_numpy()
+def matching(among: pa.ChunkedArray, source_ids: Ints) -> tuple[Ints, Ints]:
+    """The rows that hold any of these sources, and their places in the list."""
+    rows = pc.index_in(source_ids, value_set=among).fill_null(-1).to_numpy()
     return rows[rows >= 0], np.flatnonzero(rows >= 0)
 
 
@@ -90,12 +126,12 @@ def _is_counted(tables: SourceTables) -> np.ndarray:
     )
 
 
-def _null_vectors(astrometry: pa.Table) -> Floats:
+def null_vectors(astrometry: pa.Table) -> Floats:
     state = state_of(astrometry)
     return source_null_vectors(state[:, :3], state[:, 3:6])
 
 
 def _gram(partition: Partition) -> Floats:
     tables = SourceTables.of(partition)
-    null = _null_vectors(tables.astrometry)[:, _is_counted(tables)]
+    null = null_vectors(tables.astrometry)[:, _is_counted(tables)]
     return np.einsum("kni,lni->kl", null, null)

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from ...arguments import within
 from ...engine import source_files
 from ...engine.executor import Shared
 from ...engine.source_files import SourceTables, matrices_of
@@ -52,6 +53,10 @@ class _Totals(NamedTuple):
     file: FileEntry
     near: Floats  # sums over the pairs within the partition
     sample: pairs.Sample
+
+
+def probe_count(given: int | None) -> int:
+    return within("probes", given, PROBES, 2, MAX_PROBES)
 
 
 def with_totals(system: ReducedSystem, gauge: Gauge, writer: Writer, probes: int, seed: int) -> State:
@@ -111,20 +116,18 @@ def _formal(tables: SourceTables) -> Floats:
 
 def _frame_covariance(gauge: Shared[Gauge], partition: Partition) -> Floats:
     tables = SourceTables.of(partition)
-    gain = gauge.get().frame(tables).gain
-    return np.tensordot(np.einsum("kni,nij->knj", gain, _formal(tables)), gain, ((1, 2), (1, 2)))
+    return gauge.get().frame(tables).covariance(_formal(tables))
 
 
 def _totals(shared: Shared[_Draws], target: FileSet, partition: Partition) -> _Totals:
     draws, tables = shared.get(), SourceTables.of(partition)
-    (null, gain), formal, known = draws.gauge.frame(tables), _formal(tables), is_solved(tables)
-    with_frame = np.tensordot(draws.frame_covariance, null, 1) + 2 * np.einsum("kni,nij->knj", gain, formal)
-    variance = np.einsum("nii->ni", formal) + (null * with_frame).sum(axis=0)
+    frame, formal, known = draws.gauge.frame(tables), _formal(tables), is_solved(tables)
+    variance = frame.variances(formal, draws.frame_covariance)
     parallaxes = np.zeros((len(formal), draws.frame_errors.shape[1]))
     for batch in draws.batches:
         with storage_errors(draws.folder, "read"):
             moved = np.load(_path(draws.folder, batch, partition))
-        moved = moved + np.einsum("kni,kp->npi", null, draws.frame_errors[:, batch])
+        moved = moved + np.einsum("kni,kp->npi", frame.null, draws.frame_errors[:, batch])
         variance += (moved**2).sum(axis=1) / parallaxes.shape[1]
         parallaxes[:, batch] = moved[:, :, 2]
     errors = np.sqrt(np.maximum(variance, 0.0)).T.copy()

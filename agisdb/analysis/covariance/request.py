@@ -12,6 +12,7 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 
+from ...arguments import within
 from ...engine.executor import Executor, one_blas_thread
 from ...errors import InputError
 from ...solver.options import choice
@@ -21,7 +22,7 @@ from ...store.folder import Writer
 from ...udfs.support.jit import Floats, Ints
 from .exact import PARAMETERS, Functions, covariance_of, solved_system
 from .gauge import Gauge
-from .probes import MAX_PROBES, PROBES, with_totals
+from .probes import probe_count, with_totals
 
 log = logging.getLogger("agisdb")
 
@@ -72,7 +73,7 @@ class Request:
             name = choice("column for a mean", self.mean, PARAMETERS[2:])
             functions, row = _mean(state.root, sql, name, self.where, self.weighted)
             return pa.Table.from_pylist([row | {"error_total": np.sqrt(exact(functions)[0, 0])}])
-        draws = _within("probes", self.probes, PROBES, 2, MAX_PROBES), _within("seed", self.seed, 0, 0, 2**32)
+        draws = probe_count(self.probes), within("seed", self.seed, 0, 0, 2**32)
         with equations() as (system, gauge):
             writer.commit(with_totals(system, gauge, writer, *draws))
         for row in writer.state.tables["global_totals"].drop_null().to_pylist():
@@ -118,12 +119,6 @@ def _mean(
     return Functions.weighted_sum(source_ids, name, weights), row | {
         "error": np.linalg.norm(weights * errors)
     }
-
-
-def _within(name: str, given: int | None, default: int, least: int, most: int) -> int:
-    if given is not None and not least <= given <= most:
-        raise InputError(f"{name} must be from {least} to {most:,}, not {given}")
-    return default if given is None else given
 
 
 def _elements(source_ids: Ints, covariance: Floats) -> pa.Table:

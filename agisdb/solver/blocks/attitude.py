@@ -5,6 +5,8 @@ together changes almost no residual, so the six directions V that do this are ta
 the preconditioner is P K^-1 P', with P = 1 - V (V'KV)^-1 V'K. The frame rotator sets them instead.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import pyarrow as pa
 
@@ -13,7 +15,7 @@ from ...models.spline import Knots
 from ...udfs.linalg.attitude_normals import assemble_band
 from ...udfs.linalg.cholesky import multiply_banded
 from ...udfs.sums import ATTITUDE, MOMENTS
-from ...udfs.support.jit import Floats
+from ...udfs.support.jit import Floats, Ints
 from ..linalg.segments import SegmentedFactor
 from . import records
 from .coarse import CoarseCorrection
@@ -25,13 +27,13 @@ PIVOT_TOLERANCE = 1e-13
 DAMPING = 1e-10
 
 
-def _powers(knots: Knots) -> int:
+def powers_of(knots: Knots) -> int:
     return 4 if knots.order == 4 else 6
 
 
 def attitude_rhs(sums: pa.Table, knots: Knots, directions: int, components: int) -> Floats:
     """[direction, unknown]."""
-    intervals, powers = len(knots.first), _powers(knots)
+    intervals, powers = len(knots.first), powers_of(knots)
     moments = records.dense(sums, ATTITUDE, intervals, directions * powers * 4).reshape(
         intervals, directions, powers, 4
     )
@@ -40,25 +42,31 @@ def attitude_rhs(sums: pa.Table, knots: Knots, directions: int, components: int)
     )
 
 
+class Normals(NamedTuple):
+    band: Floats
+    n_obs: Ints  # by knot interval
+
+    @classmethod
+    def of(cls, moments: Floats, knots: Knots, components: int) -> "Normals":
+        """From [interval, 24 * powers], as ``assemble_band`` describes them."""
+        moments = np.ascontiguousarray(moments).reshape(len(moments), 3, -1, 4)
+        band = assemble_band(moments, knots.basis, knots.first, knots.n_coefficients, components)
+        return cls(band, moments[:, 2, 0, 2].astype(np.int64))
+
+
+def attitude_normals(sums: pa.Table, knots: Knots, components: int) -> Normals:
+    return Normals.of(
+        records.dense(sums, MOMENTS, len(knots.first), 24 * powers_of(knots)), knots, components
+    )
+
+
 class AttitudeBlock:
     def __init__(
-        self,
-        sums: pa.Table,
-        attitude: Attitude,
-        components: int,
-        null: Floats | None,
-        segment_knots: int | None,
+        self, normals: Normals, attitude: Attitude, null: Floats | None, segment_knots: int | None
     ) -> None:
         """``null`` is V, or None for epoch astrometry, whose attitude has one component and no free frame."""
-        knots, self.components = attitude.knots, components
-        self._attitude = attitude
-        moments = records.dense(sums, MOMENTS, len(knots.first), 24 * _powers(knots))
-        moments = moments.reshape(len(moments), 3, -1, 4)
-        self.n_obs = moments[:, 2, 0, 2].astype(np.int64)
-        band = assemble_band(
-            np.ascontiguousarray(moments), knots.basis, knots.first, knots.n_coefficients, self.components
-        )
-        del moments
+        band, self.n_obs = normals
+        self._attitude, self.components = attitude, len(band) // attitude.knots.n_coefficients
         self.observed = band[:, 0].reshape(-1, self.components).any(axis=1)
         self._damping = DAMPING * float(np.median(band[band[:, 0] > 0, 0])) if self.observed.any() else 1.0
         band[:, 0] += self._damping

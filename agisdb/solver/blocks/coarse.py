@@ -12,8 +12,9 @@ the field, so each stretch of time involves few columns, and Y'Y costs little.
 """
 
 import heapq
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -22,9 +23,9 @@ from scipy.linalg import blas
 
 from ...engine import patches
 from ...engine.executor import Executor, Shared
-from ...engine.patches import MAP_LEVEL, Blocks, Patches
+from ...engine.patches import MAP_LEVEL, Blocks, MembersOf, Patches
+from ...engine.transits import Numbered
 from ...models.sphere import east
-from ...store.state import State
 from ...udfs.linalg.cholesky import factorise_banded
 from ...udfs.linalg.forward import add_patch_products, gather_blocks, scatter_blocks, substitute
 from ...udfs.sums import ATTITUDE, RECORD, attitude_records
@@ -40,10 +41,16 @@ DIED_AWAY = 1e-3
 RIDGE = 1e-3  # of N_cc, added to E: it covers the columns cut short, and the frame's freedom
 
 
-def choose_patches(state: State, executor: Executor) -> Patches | None:
+class Sky(NamedTuple):
+    partitions: Sequence[Numbered]
+    members_of: MembersOf
+    n_sources: int
+
+
+def choose_patches(sky: Sky, executor: Executor) -> Patches | None:
     """Halve the patch whose weight is most spread out, again and again. None where the sky is even."""
     sums = np.zeros((12 << 2 * MAP_LEVEL, 4))
-    for pixels, own in executor.map(patches.weight_map, state.partitions):
+    for pixels, own in executor.map(partial(patches.weight_map, sky.members_of), sky.partitions):
         sums[pixels] += own
     areas = sums[:, 0].reshape(48, -1).sum(axis=1)
     if not np.mean(areas**2) > MIN_CONTRAST * np.mean(areas) ** 2:
@@ -55,9 +62,8 @@ def choose_patches(state: State, executor: Executor) -> Patches | None:
         spread = weight @ offsets**2
         return -float(spread.sum()), int(pixels[0]), pixels, offsets[:, spread.argmax()]
 
-    n_sources = int(state.tables["partitions"]["n_sources"].to_numpy().sum())
     heap = [entry(np.flatnonzero(sums[:, 0] > 0))]
-    while len(heap) < min(MAX_PATCHES, max(16, n_sources // SOURCES_PER_PATCH)):
+    while len(heap) < min(MAX_PATCHES, max(16, sky.n_sources // SOURCES_PER_PATCH)):
         _, _, pixels, offsets = heap[0]
         if offsets.min() >= 0 or offsets.max() < 0:
             break
@@ -145,3 +151,18 @@ class CoarseCorrection:
             self._factor, blas.strsv(self._factor, pull.astype(np.float32), lower=1), lower=1, trans=1
         )
         return fine(rhs + scatter_blocks(*self._coupling, self._scale * shifts.reshape(-1, 5)))
+
+
+def correction_for(
+    band: Floats, sky: Sky, blocks_of: Callable[[Patches], Blocks], executor: Executor
+) -> CoarseCorrection | None:
+    """None where the sky is even, or too thin for one."""
+    if (chosen := choose_patches(sky, executor)) is None:
+        return None
+    task = partial(patches.patch_normals, sky.members_of, executor.share(chosen))
+    normals, blocks = executor.reduce(task, sky.partitions, partial(np.sum, axis=0)), blocks_of(chosen)
+    coupling = coupling_matrix(blocks, len(band) // blocks.values.shape[1], len(normals))
+    try:
+        return CoarseCorrection(band, coupling, normals, executor)
+    except np.linalg.LinAlgError:
+        return None

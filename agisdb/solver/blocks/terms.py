@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from ...models.calibration import group_rows
+from ...models.calibration import Layout, group_rows
 from ...udfs.sums import RECORD, TERM_COUNT, TERM_NORMAL
 from ...udfs.support.jit import Floats, Ints
 from ..linalg.sparse_normals import ConstrainedSolver
@@ -49,39 +49,44 @@ def observation_counts(sums: pa.Table, model: TermModel) -> Ints:
     return counts
 
 
-def _block_labels(model: TermModel, terms: Sequence[int]) -> Ints:
+def _block_labels(layouts: Sequence[Layout]) -> Ints:
     """Parameters on different CCDs share no observation, nor on different gates if all effects have gates."""
-    labels = {term: np.full(model.layouts[term].size, -1) for term in terms}
+    labels = {layout: np.full(layout.size, -1) for layout in layouts}
     for side, direction in enumerate(("al", "ac")):
-        own = [k for k in terms if model.effects[k].direction == direction]
-        by_ccd = [k for k in own if {"ccd_row", "strip"} <= set(model.layouts[k].line_columns)]
-        gated = all("gate" in model.layouts[k].line_columns for k in by_ccd)
-        for term in by_ccd:
-            layout = model.layouts[term]
+        own = [each for each in layouts if each.effect.direction == direction]
+        by_ccd = [each for each in own if {"ccd_row", "strip"} <= set(each.line_columns)]
+        gated = all("gate" in each.line_columns for each in by_ccd)
+        for layout in by_ccd:
             columns = [layout.lines[name] for name in ("ccd_row", "strip", "gate")[: 2 + gated]]
             of_group = np.zeros(layout.shape[2], np.int64)
             of_group[layout.group_of_line[layout.lines["line"].to_numpy()]] = group_rows(
                 columns, layout.lines.num_rows
             )[0]
-            labels[term] = np.broadcast_to(2 * of_group[:, None, None] + side, layout.shape).ravel()
-    return np.concatenate([labels[term] for term in terms])
+            labels[layout] = np.broadcast_to(2 * of_group[:, None, None] + side, layout.shape).ravel()
+    return np.concatenate(list(labels.values()))
+
+
+def constrained_solver(
+    normal: sparse.csr_array, layouts: Sequence[Layout], numbers: Sequence[int], constraints: sparse.csr_array
+) -> ConstrainedSolver:
+    """For the parameters of some effects, one after another. ``numbers`` label the effects."""
+    effect = np.repeat(numbers, [each.size for each in layouts])
+    is_first = np.concatenate([np.arange(each.size) % each.effect.n_basis == 0 for each in layouts])
+    return ConstrainedSolver(normal, effect, np.cumsum(is_first), _block_labels(layouts), constraints)
 
 
 class TermBlock:
     """Vectors hold all the model's parameters; those of other terms are left at zero."""
 
     def __init__(self, normal: sparse.csr_array, model: TermModel, terms: Sequence[int]) -> None:
-        self.terms, self._model = terms, model
+        self.terms, self._model, layouts = terms, model, [model.layouts[term] for term in terms]
         self.index = np.concatenate([np.arange(model.size)[model.span(term)] for term in terms])
-        effect = np.concatenate([np.full(model.layouts[term].size, term) for term in terms])
-        widths = np.array([each.n_basis for each in model.effects])[effect]
-        cell = self.index - (self.index - model.offsets[effect]) % widths
-        constraints = sparse.csr_array(sparse.block_diag([model.layouts[term].constraints for term in terms]))
+        constraints = sparse.csr_array(sparse.block_diag([each.constraints for each in layouts]))
         own = normal[self.index][:, self.index]
-        self._effect, self._observed = effect, own.diagonal() > 0
+        self._effect, self._observed = np.repeat(terms, [each.size for each in layouts]), own.diagonal() > 0
         self.diagonal = np.zeros(model.size)
         self.diagonal[self.index] = own.diagonal()
-        self._solver = ConstrainedSolver(own, effect, cell, _block_labels(model, terms), constraints)
+        self._solver = constrained_solver(own, layouts, terms, constraints)
 
     def solve(self, rhs: Floats) -> Floats:
         update = np.zeros(len(rhs))

@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ...engine.executor import Executor
 from ...udfs.support.jit import Floats
 from ..linalg.conjugate import solve_linear
 from ..operator import PassOperator
@@ -19,6 +20,7 @@ GOOD_ENOUGH = 0.05
 
 
 class Levels(Protocol):
+    executor: Executor
     operator: PassOperator
     preconditioner: Preconditioner
     table: PassTable | None
@@ -26,7 +28,8 @@ class Levels(Protocol):
 
 def _on_table(system: Levels, rhs: Floats, tolerance: float, max_steps: int) -> tuple[Floats, bool]:
     assert system.table is not None
-    return solve_linear(system.table.multiply, system.preconditioner.apply, rhs, tolerance, max_steps)
+    multiply, precondition = system.table.multiply, system.preconditioner.apply
+    return solve_linear(multiply, precondition, rhs, tolerance, max_steps, system.executor.here)
 
 
 def _dots(left: Floats, right: Floats) -> Floats:
@@ -59,7 +62,9 @@ def solve_exactly(
         left[active] -= lengths[:, None] * products
         gained[active] += lengths * gains
     multiply, precondition = system.operator.multiply, system.preconditioner.apply
-    rest, converged = solve_linear(multiply, precondition, left[active], tolerance, max_steps, gained[active])
+    rest, converged = solve_linear(
+        multiply, precondition, left[active], tolerance, max_steps, system.executor.here, gained[active]
+    )
     solution[active] += rest
     return solution, converged
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...engine import transits
+from ...engine import patches, transits
 from ...engine.executor import Executor, Shared
 from ...engine.transits import Numbered, Place, Steps, Sums
 from ...models.spline import Knots
@@ -19,6 +19,7 @@ from ...udfs.support.lanes import aligned
 from ...udfs.support.wide import WIDTH
 from ...udfs.transits.layout import attitude_width
 from ...udfs.transits.product import Shape
+from ..blocks.attitude import powers_of
 
 MOST_MAPPED_BYTES, MAPPED_SHARE = 4 << 30, 0.15  # the second is of a memory limit
 Task = Callable[[Shared[tuple[Place, Steps]], Any], Sums]
@@ -30,10 +31,6 @@ class OwnMatrices(NamedTuple):
     band: Floats | None  # None where the attitude is not solved
     terms: sparse.csr_array
     averaging: sparse.csr_array  # [mean that a row sees, term parameter]
-
-
-def powers_of(knots: Knots) -> int:
-    return 4 if knots.order == 4 else 6
 
 
 def place_of(folder: Path, knots: Knots, components: int, functions: Ints, executor: Executor) -> Place:
@@ -59,10 +56,13 @@ class TableOperator:
     def multiply(self, directions: Floats) -> Floats:
         """S times each row."""
         count, result = self._n_attitude, self.between_blocks(directions, transits.multiply)
-        for row, direction in zip(result, directions, strict=True):
+
+        def add_own(row: int) -> None:
             if self._own.band is not None:
-                row[:count] += multiply_banded(self._own.band, direction[:count])
-            row[count:] += self._own.terms @ direction[count:]
+                result[row, :count] += multiply_banded(self._own.band, directions[row, :count])
+            result[row, count:] += self._own.terms @ directions[row, count:]
+
+        self._executor.here(add_own, range(len(result)))
         return result
 
     def between_blocks(self, directions: Floats, task: Task) -> Floats:
@@ -87,6 +87,13 @@ class TableOperator:
             )
         result[count:] = self._spreading @ values
         return np.ascontiguousarray(result.T[: len(directions)])
+
+    def patch_blocks(self, members_of: patches.MembersOf, chosen: patches.Patches) -> patches.Blocks:
+        """For the coarse correction."""
+        components = self._n_attitude // self._knots.n_coefficients
+        shared = self._executor.share((self.place, chosen, self._knots, components))
+        task = partial(patches.table_blocks, members_of, shared)
+        return self._executor.reduce(task, self._partitions, patches.merged)
 
     def share(self, directions: Floats) -> Shared[tuple[Place, Steps]]:
         """For the tasks of ``engine.transits``."""

@@ -18,7 +18,7 @@ from ...models.units import SECOND_NS
 from ...store.state import State
 from ...udfs.support.jit import Ints
 from ...udfs.support.tuples import ACROSS, ALONG, BOTH, Terms
-from ...udfs.transits.layout import TRACK_CCDS, Plan
+from ...udfs.transits.layout import N_COLUMNS, TRACK_CCDS, Plan
 from ..following import transit_s
 from ..unknowns import Unknowns
 
@@ -125,7 +125,7 @@ class TermPlan:
             self._pause_ns,
             self._fineness,
             self._unknowns.components,
-            np.array(functions, np.int64).reshape(-1, 10),
+            np.array(functions, np.int64).reshape(-1, N_COLUMNS),
             np.array(of_run, np.int64).reshape(len(functions), self._runs.members.shape[0]),
         )
 

@@ -1,0 +1,191 @@
+"""A forecast's normal equations: its transit table, in a scratch folder, and their solution."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from scipy import sparse
+
+from ...engine import transits
+from ...engine.executor import Executor, Shared
+from ...engine.patches import MAP_LEVEL, Members
+from ...engine.transits import Place, Steps
+from ...models.attitude.model import zero_correction
+from ...models.healpix import pixel_of
+from ...models.sources import state_of
+from ...models.spline import Knots
+from ...simulator.world import Inputs, World
+from ...solver.blocks import coarse
+from ...solver.blocks.attitude import AttitudeBlock, Normals, powers_of
+from ...solver.blocks.terms import constrained_solver
+from ...solver.configure import adapted_knots, regular_knots
+from ...solver.linalg.conjugate import solve_linear
+from ...solver.transits.linear import MAX_STEPS
+from ...solver.transits.operator import OwnMatrices, TableOperator, place_of
+from ...store.files import save_array
+from ...udfs.linalg.pieces import add_rows
+from ...udfs.support.jit import Floats, Ints, Singles
+from ...udfs.support.wide import WIDTH
+from ...udfs.transits.layout import Table, joined
+from ...udfs.transits.moments import add_moments
+from ..transits import Design, Scanner
+from .effects import Calibration, Ccds, Offsets
+from .equations import Rows, piece_of_strip, table_of
+
+
+class Part(NamedTuple):
+    """Some of the sources."""
+
+    number: int
+    sources: pa.Table
+    normals: Floats  # with the priors; zero for a source without a solution
+    information: Floats  # of the priors
+
+
+class Errors(NamedTuple):
+    """What a right-hand side is made of."""
+
+    of_rows: Singles  # [row, lane], in mas
+    loads: Floats  # [source, direction, 5]
+
+
+ErrorsOf = Callable[[Part, Table], Errors]
+
+
+def _members(part: Part) -> Members:
+    ra, dec = (part.sources[name].to_numpy() for name in ("ra", "dec"))
+    return Members(pixel_of(ra, dec, MAP_LEVEL), state_of(part.sources), part.normals)
+
+
+class Mission:
+    """All that is known before the table is written."""
+
+    def __init__(self, scanner: Scanner, design: Design, parts: Sequence[Part], executor: Executor) -> None:
+        self.scanner, self.world = scanner, World(Inputs(design.recipe, design.observer, design.gaps_ns))
+        self.pieces, settings = piece_of_strip(self.world), design.recipe.settings
+        self.calibration, regular = Calibration(self.world, self.pieces), regular_knots(settings)
+        self.offsets = Offsets(self.world, self.calibration)
+        if any(each.cells for each in self.calibration.effects):
+            keys = executor.reduce(self._keys, parts, _distinct)
+            self.calibration = Calibration(self.world, self.pieces, keys)
+        self.knots = regular.inserting(np.array(settings.attitude.extra_knots_tcb_ns, np.int64))
+        if settings.attitude.min_transits_per_interval:
+            self.knots = adapted_knots(
+                settings, regular, executor.map(partial(self._coverage, regular), parts)
+            )
+
+    def write(self, folder: Path, part: Part) -> tuple[Ints, Floats, sparse.csr_array]:
+        """Leave the table and the offsets in the folder. Return the knot intervals that it meets, their
+        moments, and its part of N_cc."""
+        tables, offsets, first = [], [], 0
+        for passage in self.scanner.passages(part.sources, int(self.pieces[-1])):
+            own, runs = slice(first, first := first + len(passage.sources)), passage.runs(self.pieces)
+            rows = Rows.of(runs, part.normals[own, 0, 0] > 0)
+            ccds = Ccds(self.world, passage, runs, self.calibration.columns | self.offsets.columns)
+            tables.append(
+                table_of(runs, rows, self.knots, part.information[own], self.calibration.terms(ccds, rows))
+            )
+            offsets.append(self.offsets.of(ccds, rows))
+        save_array(offsets_path(folder, part), np.hstack(offsets))
+        table, intervals = transits.save(folder / "table", part, joined(tables))
+        moments = np.zeros((len(intervals), 3, 2 * powers_of(self.knots), 4))
+        add_moments(table.interval, table.weight, table.attitude, moments)
+        return (
+            intervals,
+            moments.reshape(len(intervals), 24 * powers_of(self.knots)),
+            self.calibration.normals(table),
+        )
+
+    def _keys(self, part: Part) -> dict[str, pa.Table]:
+        found, keyed = [], [each for each in self.calibration.effects if each.cells]
+        for passage in self.scanner.passages(part.sources):
+            ccds = Ccds(self.world, passage, passage.runs(self.pieces), self.calibration.columns)
+            found.append({each.layout.effect.name: each.keys_of(ccds)[0] for each in keyed})
+        return _distinct(found)
+
+    def _coverage(self, regular: Knots, part: Part) -> tuple[Ints, Ints]:
+        times_ns = np.concatenate([each.time_ns for _, each in self.scanner.batches(part.sources)])
+        counts = np.bincount(regular.locate(times_ns)[0], minlength=len(regular.edges_ns))
+        return np.arange(len(counts)), np.diff(counts, prepend=0)
+
+
+def _distinct(parts: list[dict[str, pa.Table]]) -> dict[str, pa.Table]:
+    every = {name: pa.concat_tables(part[name] for part in parts) for name in parts[0]}
+    return {
+        name: keys.group_by(keys.column_names, use_threads=False).aggregate([]).sort_by("cell")
+        for name, keys in every.items()
+    }
+
+
+def offsets_path(folder: Path, part: Part) -> Path:
+    return folder / f"offsets-{part.number}.npy"
+
+
+class System:
+    """The unknowns are the attitude's coefficients, and then the calibration."""
+
+    def __init__(
+        self, mission: Mission, parts: Sequence[Part], folder: Path, executor: Executor, is_frame_free: bool
+    ) -> None:
+        knots, calibration, settings = mission.knots, mission.calibration, mission.world.recipe.settings
+        moments = np.zeros((len(knots.first), 24 * powers_of(knots)))
+        normals = sparse.csr_array((calibration.size, calibration.size))
+        (folder / "table").mkdir()
+        for intervals, own_moments, own_normals in executor.map(partial(mission.write, folder), parts):
+            add_rows(moments, intervals, own_moments)
+            normals += own_normals
+        executor.on_task = None
+        attitude = zero_correction(knots, mission.world.law)
+        null = attitude.null_vectors(settings.mission.ref_epoch) if is_frame_free else None
+        self._attitude = AttitudeBlock(Normals.of(moments, knots, 3), attitude, null, None)
+        self._terms, band = None, self._attitude.band
+        if layouts := [each.layout for each in calibration.effects]:
+            constraints = sparse.csr_array(
+                sparse.block_diag([each.constraints() for each in calibration.effects])
+            )
+            self._terms = constrained_solver(normals, layouts, range(len(layouts)), constraints)
+        own = OwnMatrices(band, normals, sparse.eye_array(calibration.size, format="csr"))
+        place = place_of(folder / "table", knots, 3, calibration.functions, executor)
+        self.table = TableOperator(place, knots, own, executor, parts)
+        sky = coarse.Sky(parts, _members, sum(len(part.sources) for part in parts))
+        self._attitude.coarse = coarse.correction_for(
+            band, sky, partial(self.table.patch_blocks, _members), executor
+        )
+        self._parts, self._executor, self.size = parts, executor, len(band) + calibration.size
+
+    def solve(self, errors_of: ErrorsOf, count: int, tolerance: float) -> tuple[Floats, bool]:
+        """y, for up to ``WIDTH`` sets of errors; and whether all have converged."""
+        rhs = self.table.between_blocks(np.zeros((WIDTH, self.size)), partial(_sums, errors_of))[:count]
+        return solve_linear(
+            self.table.multiply, self._precondition, rhs, tolerance, MAX_STEPS, self._executor.here
+        )
+
+    def source_errors(self, solution: Floats, errors_of: ErrorsOf) -> Singles:
+        """x, as [source, direction, 5]."""
+        shared = self.table.share(np.pad(-solution, ((0, WIDTH - len(solution)), (0, 0))))
+        return np.concatenate(list(self._executor.map(partial(_steps, errors_of, shared), self._parts)))
+
+    def _precondition(self, rhs: Floats) -> Floats:
+        count = len(self._attitude.band)
+        terms = self._terms.solve(rhs[count:]) if self._terms else []
+        return np.concatenate([self._attitude.solve(rhs[:count]), terms])
+
+
+def _run(
+    errors_of: ErrorsOf, shared: Shared[tuple[Place, Steps]], part: Part
+) -> tuple[transits.Sums, Floats]:
+    place, steps = shared.get()
+    errors = errors_of(part, transits.load(place, part)[0])
+    response = -errors.loads
+    return transits.run(place, steps, part, response, errors.of_rows), response
+
+
+def _sums(errors_of: ErrorsOf, shared: Shared[tuple[Place, Steps]], part: Part) -> transits.Sums:
+    return _run(errors_of, shared, part)[0]
+
+
+def _steps(errors_of: ErrorsOf, shared: Shared[tuple[Place, Steps]], part: Part) -> Singles:
+    return -_run(errors_of, shared, part)[1].astype(np.float32)
