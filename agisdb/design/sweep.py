@@ -166,7 +166,7 @@ def plan_sweep(
     n_sources: int | None,
     seed: int | None,
     vary: Vary | None,
-    total: bool,
+    total: bool = False,
 ) -> Sweep:
     """Missions with as many sources are cut into the same partitions, and so have the same sources."""
     axes, (changes, origin) = axes_of(vary), settings_changes(config)

@@ -59,7 +59,8 @@ def test_the_stream_has_the_transits_that_predict_gives():
     ours = np.abs(transits.time_ns[:, None] - known.obs_time_tcb.to_numpy()).argmin(axis=0)
     assert len(known) > 5 and np.abs(transits.time_ns[ours] - known.obs_time_tcb).max() < 40e9
     angle = np.radians(known.scan_pos_angle)
-    names = ("fov", "parallax_factor_al", "parallax_factor_ac")
+    assert np.array_equal(np.sign(transits.azimuth_rad[ours]), known.fov)
+    names = ("parallax_factor_al", "parallax_factor_ac")
     expected = {"sin_scan": np.sin(angle), "cos_scan": np.cos(angle), **{name: known[name] for name in names}}
     for name, values in expected.items():
         assert np.allclose(getattr(transits, name)[ours], values, atol=5e-4), name

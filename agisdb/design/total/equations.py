@@ -69,7 +69,7 @@ class Rows(NamedTuple):
         return np.concatenate([along, across], axis=-1).take(self.run + self.is_across * along.shape[-1], -1)
 
 
-def _packed(values: Floats, scale: float | Floats) -> Ints:
+def _packed(values: np.ndarray, scale: float | Floats) -> Ints:
     return np.rint(values * scale).astype(np.int16)
 
 

@@ -1,7 +1,9 @@
 """Total errors and biases of all sources, in the frame that a solve would give them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
@@ -9,19 +11,18 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ...analysis.covariance.gauge import Frame, Gauge, null_vectors
 from ...analysis.covariance.probes import UNSOLVED_MODES
 from ...engine import transits
 from ...engine.executor import Executor, one_blas_thread
-from ...models.catalogue_columns import PARAMETERS, covariances, stated, with_floats
-from ...simulator.plan import reference_of
+from ...models.catalogue_columns import PARAMETERS, covariances, stated
 from ...simulator.streams import stream
 from ...store.files import storage_errors
 from ...udfs.support.jit import Floats, Singles
 from ...udfs.support.wide import WIDTH
 from ...udfs.transits.layout import Table
 from ..transits import Design, Scanner
-from .system import Errors, ErrorsOf, Mission, Part, System, offsets_path
+from .frame import CatalogueFrame
+from .system import Errors, Mission, Part, System, offsets_path
 
 BIAS_TOLERANCE = 1e-4
 MOST_NUMBERS = 1 << 26  # in the right-hand sides that are solved together
@@ -29,15 +30,15 @@ MOST_NUMBERS = 1 << 26  # in the right-hand sides that are solved together
 
 class Totals(NamedTuple):
     errors: Floats  # [source, 5]; NaN for one without a solution, like the biases
-    biases: dict[str, Floats]  # of each effect
+    bias: Floats
+    biases: dict[str, Floats]  # of each effect alone
     draws: Singles | None  # [source, probe, 5]: of what attitude and calibration add to the errors
     has_converged: bool
 
     def columns(self) -> dict[str, Floats]:
-        bias = sum(self.biases.values(), 0 * self.errors)
         return {
             f"{name}_{kind}": values[:, k].copy()
-            for kind, values in (("error_total", self.errors), ("bias", bias))
+            for kind, values in (("error_total", self.errors), ("bias", self.bias))
             for k, name in enumerate(PARAMETERS)
         }
 
@@ -69,19 +70,37 @@ def _offsets(folder: Path, batch: range, part: Part, table: Table) -> Errors:
     return _none(part, table)._replace(of_rows=of_rows)
 
 
-def _frame(design: Design, parts: Sequence[Part], formal: pa.Table, is_free: bool) -> tuple[Frame, Floats]:
-    """V and G, and the covariance that the reference's own errors give the frame."""
-    sources, is_solved = pa.concat_tables(part.sources for part in parts), stated(formal, "parallax_error")
-    null, reference = (
-        null_vectors(sources),
-        reference_of(design.recipe.simulation, (p.sources for p in parts)),
-    )
-    if not is_free:
-        return Frame(null, 0 * null), np.zeros((6, 6))
-    catalogue = with_floats(formal, {name: sources[name].to_numpy() for name in PARAMETERS}).filter(is_solved)
-    gram = np.tensordot(null * is_solved[:, None], null, ((1, 2), (1, 2)))
-    gauge = Gauge.fixed_by(catalogue, reference, design.recipe.settings.mission.ref_epoch, lambda: gram)
-    return gauge.frame_of(sources["source_id"], null, is_solved), gauge.reference_covariance
+class _Solved(NamedTuple):
+    """In no particular frame."""
+
+    draws: Singles
+    biases: dict[str, Singles]
+    has_converged: bool
+
+
+def _solve(system: System, mission: Mission, folder: Path, probes: int) -> _Solved:
+    draws, biases, converged, seed = [], [], [], mission.world.recipe.simulation.seed
+    for batch in _batches(system, probes):
+        solution, done = system.solve(
+            partial(_noise, seed, batch), len(batch), np.sqrt(UNSOLVED_MODES / system.size)
+        )
+        draws.append(system.source_errors(solution, _none))
+        converged.append(done)
+    for batch in _batches(system, len(mission.offsets.effects)):
+        solution, done = system.solve(partial(_offsets, folder, batch), len(batch), BIAS_TOLERANCE)
+        biases += list(system.source_errors(solution, partial(_offsets, folder, batch)).swapaxes(0, 1))
+        converged.append(done)
+    return _Solved(np.hstack(draws), dict(zip(mission.offsets.effects, biases, strict=True)), all(converged))
+
+
+def _parts(design: Design, covariance: Floats, is_solved: np.ndarray, information: Floats) -> list[Part]:
+    normals = np.zeros_like(covariance)
+    normals[is_solved] = np.linalg.inv(covariance[is_solved])
+    spans = zip(design.partitions(), pairwise(design.recipe.cuts), strict=True)
+    return [
+        Part(number, sources(), normals[first:stop], information[first:stop])
+        for number, (sources, (first, stop)) in enumerate(spans)
+    ]
 
 
 def total_errors(
@@ -94,39 +113,23 @@ def total_errors(
     on_step: Callable[[], None],
 ) -> Totals:
     """``formal`` has the formal errors of the design's sources, and ``information`` that of their priors."""
-    covariance, is_solved, parts = covariances(formal), stated(formal, "parallax_error"), []
-    normals = np.zeros_like(covariance)
-    normals[is_solved] = np.linalg.inv(covariance[is_solved])
-    for number, (sources, first) in enumerate(zip(design.partitions(), design.recipe.cuts, strict=False)):
-        own = slice(first, design.recipe.cuts[number + 1])
-        parts.append(Part(number, sources(), normals[own], information[own]))
-    is_free, seed = not information.any(), design.recipe.simulation.seed
-    with TemporaryDirectory(prefix="agisdb-") as scratch, one_blas_thread():
-        try:
-            mission = Mission(scanner, design, parts, executor)
-            system = System(mission, parts, Path(scratch), executor, is_free)
-            system.table.on_product, converged = on_step, []
-
-            def solved(errors_of: ErrorsOf, count: int, tolerance: float, kept: ErrorsOf) -> Singles:
-                solution, has_converged = system.solve(errors_of, count, tolerance)
-                converged.append(has_converged)
-                return system.source_errors(solution, kept)[:, :count]
-
-            tolerance, biases = np.sqrt(UNSOLVED_MODES / system.size), [np.zeros((len(formal), 0, 5), "f4")]
-            draws = [
-                solved(partial(_noise, seed, each), len(each), tolerance, _none)
-                for each in _batches(system, probes)
-            ]
-            for batch in _batches(system, len(mission.offsets.effects)):
-                offsets = partial(_offsets, Path(scratch), batch)
-                biases.append(solved(offsets, len(batch), BIAS_TOLERANCE, offsets))
-        finally:
-            transits.forget()
-    frame, of_reference = _frame(design, parts, formal, is_free)
-    drawn, biased = (frame.aligned(np.hstack(each)) for each in (draws, biases))
-    variance = frame.variances(covariance, frame.covariance(covariance) + of_reference)
-    variance += np.einsum("npi,npi->ni", drawn, drawn) / probes
+    covariance, is_solved = covariances(formal), stated(formal, "parallax_error")
+    parts, is_free = _parts(design, covariance, is_solved, information), not information.any()
+    with TemporaryDirectory(prefix="agisdb-") as scratch, one_blas_thread(), ExitStack() as tidying:
+        tidying.callback(transits.forget)
+        mission = Mission(scanner, design, parts, executor)
+        system = System(mission, parts, Path(scratch), executor, is_free)
+        system.table.on_product = on_step
+        draws, biases, has_converged = _solve(system, mission, Path(scratch), probes)
     unknown = np.where(is_solved, 0.0, np.nan)[:, None] * np.ones(5)
-    by_effect = dict.fromkeys(mission.offsets.names, unknown)
-    by_effect |= {name: biased[:, k] + unknown for k, name in enumerate(mission.offsets.effects)}
-    return Totals(np.sqrt(np.maximum(variance, 0.0)) + unknown, by_effect, drawn, all(converged))
+    variance, bias = np.einsum("nii->ni", covariance), sum(biases.values(), np.zeros(unknown.shape))
+    if is_free:
+        frame = CatalogueFrame(design.recipe, [part.sources for part in parts], formal)
+        variance, draws = frame.variances(covariance), frame.of_draws(draws)
+        bias = frame.of_bias(bias) if biases else bias
+        biases = {name: frame.of_bias(own) for name, own in biases.items()}
+    errors = np.sqrt(np.maximum(variance + np.einsum("npi,npi->ni", draws, draws) / probes, 0.0))
+    by_effect = dict.fromkeys(mission.offsets.names, unknown) | {
+        name: own + unknown for name, own in biases.items()
+    }
+    return Totals(errors + unknown, bias + unknown, by_effect, draws, has_converged)

@@ -166,11 +166,12 @@ class System:
     def source_errors(self, solution: Floats, errors_of: ErrorsOf) -> Singles:
         """x, as [source, direction, 5]."""
         shared = self.table.share(np.pad(-solution, ((0, WIDTH - len(solution)), (0, 0))))
-        return np.concatenate(list(self._executor.map(partial(_steps, errors_of, shared), self._parts)))
+        steps = self._executor.map(partial(_steps, errors_of, shared), self._parts)
+        return np.concatenate([each[:, : len(solution)] for each in steps])
 
     def _precondition(self, rhs: Floats) -> Floats:
         count = len(self._attitude.band)
-        terms = self._terms.solve(rhs[count:]) if self._terms else []
+        terms = self._terms.solve(rhs[count:]) if self._terms else rhs[:0]
         return np.concatenate([self._attitude.solve(rhs[:count]), terms])
 
 

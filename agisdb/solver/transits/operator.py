@@ -79,7 +79,7 @@ class TableOperator:
                 values += sums.values
         finally:
             self._executor.on_task = progress
-        result = np.zeros((directions.shape[1], values.shape[1]))
+        result = np.zeros((len(directions.T), len(values.T)))
         if count:
             by_power = attitude.reshape(len(attitude), self.place.shape.powers, -1)
             spread_pieces(

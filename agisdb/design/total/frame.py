@@ -1,0 +1,46 @@
+"""The frame that a solve would give a forecast's sources."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from ...analysis.covariance.gauge import Gauge, null_vectors
+from ...analysis.frame.fit import fit_frame
+from ...models.catalogue_columns import PARAMETERS, stated, with_floats
+from ...models.sources import columns_of, moved, state_of
+from ...simulator.plan import reference_of
+from ...simulator.recipe import Recipe
+from ...udfs.support.jit import Floats, Singles
+
+
+class CatalogueFrame:
+    def __init__(self, recipe: Recipe, partitions: Sequence[pa.Table], formal: pa.Table) -> None:
+        sources, is_solved = pa.concat_tables(partitions), stated(formal, "parallax_error")
+        self._epoch, null = recipe.settings.mission.ref_epoch, null_vectors(sources)
+        self._reference = reference_of(recipe.simulation.model_copy(update={"noise": False}), partitions)
+        known = [] if self._reference is None else self._reference["source_id"]
+        self._rows = np.flatnonzero(is_solved & np.isin(sources["source_id"], known))
+        truth = {name: sources[name].to_numpy() for name in PARAMETERS}
+        self._catalogue = with_floats(formal, truth).take(self._rows)
+        gram = np.tensordot(null * is_solved[:, None], null, ((1, 2), (1, 2)))
+        gauge = Gauge.fixed_by(self._catalogue, self._reference, self._epoch, lambda: gram)
+        self._frame = gauge.frame_of(sources["source_id"], null, is_solved)
+        self._of_reference = gauge.reference_covariance
+
+    def variances(self, formal: Floats) -> Floats:
+        """Of each source's own errors, [source, 5], given their covariances."""
+        return self._frame.variances(formal, self._frame.covariance(formal) + self._of_reference)
+
+    def of_draws(self, draws: Singles) -> Singles:
+        return self._frame.aligned(draws)
+
+    def of_bias(self, bias: Floats) -> Floats:
+        """A bias may be many errors, which the frame rotator would downweight. So the rotator itself is asked."""
+        bias = self._frame.aligned(np.array(bias, float)[:, None])[:, 0]
+        if self._reference is None or not len(self._rows):
+            return bias
+        biased = columns_of(moved(state_of(self._catalogue), bias[self._rows]))
+        catalogue = with_floats(self._catalogue, {name: biased[name] for name in PARAMETERS})
+        turn = fit_frame(catalogue, self._reference, self._epoch).rotation
+        return bias + np.tensordot([*turn.orientation_mas, *turn.spin_mas_yr], self._frame.null, 1)
