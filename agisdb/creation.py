@@ -213,7 +213,7 @@ def forecast(
         check_output(out := Path(out).expanduser())
     if report is not None:
         from .report import document
-        from .report.forecast import render
+        from .report.forecast.page import render
 
         document.check_path(report := Path(report).expanduser())
     if probes is not None and not total:

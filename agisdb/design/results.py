@@ -144,28 +144,24 @@ def _advance(show: Callable[[int, int], None], number: int, count: int, done: in
     show(number * total + done, count * total)
 
 
-def median_error(table: pa.Table, name: str) -> float:
-    """A source without a solution counts as the worst. NaN if half of them have none."""
-    median = float(np.median(floats(table, name, np.inf))) if len(table) else np.nan
+def median_of(table: pa.Table, name: str) -> float:
+    """Among errors, a source without a solution counts as the worst. NaN if half of them have none."""
+    values = table[name].drop_null() if name.endswith("_bias") else floats(table, name, np.inf)
+    median = float(np.median(values)) if len(values) else np.nan
     return median if np.isfinite(median) else np.nan
 
 
-def _median_bias(table: pa.Table, name: str) -> float:
-    values = table[name].drop_null()
-    return float(np.median(values)) if len(values) else np.nan
-
-
-def summary(table: pa.Table) -> pa.Table:
+def summary(table: pa.Table, names: list[str] | None = None) -> pa.Table:
     """Of what ``forecast`` returns: medians by magnitude, and of all, with the combinations side by side."""
     keys = table.column_names[: table.column_names.index("source_id")]
-    rows, shown = [], WITH_TOTALS if "parallax_bias" in table.column_names else ERRORS
+    rows, shown = [], names or (WITH_TOTALS if "parallax_bias" in table.column_names else ERRORS)
     for combination, part in _combinations(table, keys):
         floors = np.floor(part["phot_g_mean_mag"].to_numpy())
         for floor, some in [*((g, part.filter(floors == g)) for g in np.unique(floors)), (np.inf, part)]:
             row = {"magnitude": "all" if floor == np.inf else f"{floor:g} to {floor + 1:g}", **combination}
             row |= {"n_sources": len(some), "n_transits": round(np.median(some["n_transits"]))}
             for name in shown:
-                median = float(f"{(_median_bias if 'bias' in name else median_error)(some, name):.4g}")
+                median = float(f"{median_of(some, name):.4g}")
                 row[name] = None if np.isnan(median) else median
             rows.append((floor, row))
     return pa.Table.from_pylist([row for _, row in sorted(rows, key=lambda each: each[0])])

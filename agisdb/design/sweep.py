@@ -18,12 +18,10 @@ from .. import advice
 from ..arguments import Config, settings_changes
 from ..config import Section, Settings, overlay, suggestion
 from ..errors import InputError
-from ..models.units import SECOND_NS
 from ..simulator.account.doubts import SAME_EXPOSURE, doubts
-from ..simulator.focal_plane import field_length_mm
-from ..simulator.recipe import Recipe, Variation, resolve
+from ..simulator.recipe import Variation, resolve
 from ..simulator.settings import Simulation
-from ..solver.findings.diagnosis import GOOD_TRANSITS_PER_INTERVAL
+from .total.feasibility import refuse_if_infeasible
 from .transits import Design
 
 Vary = Mapping[str, Iterable[Any]] | Iterable[str] | str
@@ -181,29 +179,12 @@ def plan_sweep(
             preset, config, n_sources, seed, variation=variation if axes else None, solved=total
         )
         if total:
-            _refuse_if_too_sparse(recipe, variation.origin if axes else "total")
+            refuse_if_infeasible(recipe, variation.origin if axes else "total")
         recipe = replace(recipe, cuts=cuts.setdefault(recipe.n_sources, recipe.cuts))
         variants.append(Variant(places, name, Design.of(recipe, catalogue)))
         said += doubts(recipe, overlay(changes, variation.settings))
     advice.warn(origin, dict.fromkeys([*said, *_one_curve_for_two_exposures(variants, said)]))
     return Sweep(axes, variants)
-
-
-def _refuse_if_too_sparse(recipe: Recipe, origin: str) -> None:
-    """Each knot interval has three angles to fix, and a transit gives two."""
-    interval_s, span_s = recipe.settings.attitude.knot_interval_s, recipe.span_ns / SECOND_NS
-    speed_mm_s = 1000 * recipe.settings.instrument.focal_length_m * recipe.law.spin_rad_s
-    transit_s = field_length_mm(recipe.simulation) / speed_mm_s
-    of_source = recipe.transits_per_second * (interval_s + transit_s) - 5 * interval_s / span_s
-    if recipe.n_sources * of_source < 2:
-        wanted = GOOD_TRANSITS_PER_INTERVAL / (recipe.transits_per_second * interval_s)
-        raise InputError(
-            f"{origin}: the attitude is undetermined: {recipe.n_sources:,} sources give a knot interval of "
-            f"{interval_s:g} s only {recipe.n_sources * recipe.transits_per_second * interval_s:.2g} "
-            f"transits. Take {float(f'{wanted:.2g}'):,.0f} sources or more, raise attitude.knot_interval_s"
-            + ", or lower the scale"
-            * (recipe.simulation.scan.law != "gaia")
-        )
 
 
 def _one_curve_for_two_exposures(variants: list[Variant], said: list[str]) -> Iterator[str]:

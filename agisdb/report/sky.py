@@ -55,7 +55,7 @@ def _image_pixels(frame: str) -> np.ndarray:
     return pixel_of(np.degrees(ra) % 360, np.degrees(dec), FINEST_LEVEL).astype(np.int32)
 
 
-def _level(level: int | None, n_sources: float) -> int:
+def level_for(level: int | None, n_sources: float) -> int:
     if level is None and n_sources < 100:
         return 3  # too few to average: show where each one is
     if level is None:
@@ -128,14 +128,14 @@ def draw_map(ax: Axes, shown: Map, frame: str) -> None:
 
 
 def _medians(reader: Reader, view: str, column: str, level: int | None) -> tuple[pa.Table, int, style.Unit]:
-    level = _level(level, reader.total("n_placed", "ok") / reader.stride)
+    level = level_for(level, reader.total("n_placed", "ok") / reader.stride)
     pixels = reader.step("sky_median", view=view, column=column, level=level)
     reader.require(pixels.num_rows, "solved source with a position")
     return pixels, level, style.unit_for(np.quantile(np.abs(floats(pixels, "value")), 0.98))
 
 
 def density_map(reader: Reader, ax: Axes, frame: str = "equatorial", level: int | None = None) -> None:
-    level = _level(level, reader.total("n_placed"))
+    level = level_for(level, reader.total("n_placed"))
     reader.require(reader.total("n_placed"), "source with a position")
     draw_map(
         ax,

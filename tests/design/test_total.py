@@ -4,9 +4,11 @@ import logging
 
 import numpy as np
 import pytest
+from scipy.special import sph_harm_y
 
 import agisdb
 from agisdb.design.total import errors
+from agisdb.design.total.spectrum import Spectrum
 
 NAMES = ("ra", "dec", "parallax", "pmra", "pmdec")
 WAVE = {"name": "wave", "basis": ["fov * cos(spin_phase_rad) / 2"], "value": 0.1}
@@ -62,10 +64,10 @@ def test_total_errors_of_bright_stars_are_those_of_covariance(both, name):
 def test_a_basic_angle_that_follows_the_sun_shifts_all_parallaxes(aspect_deg, basic_deg, caplog):
     """Butkevich et al. 2017, A&A 603, A45. The rest is of the size of the field's square."""
     with caplog.at_level(logging.INFO, "agisdb"):
-        more, scan = {"instrument": {"basic_angle_deg": basic_deg}}, {"solar_aspect_deg": aspect_deg}
-        ours = forecast(1500, more=more, inject=[WAVE], scan=scan, scale=0.002)[0]
+        more = {"instrument": {"basic_angle_deg": basic_deg}, "attitude": {"knot_interval_s": 7000}}
+        ours = forecast(1500, more=more, inject=[WAVE], scan={"solar_aspect_deg": aspect_deg}, scale=0.02)[0]
     zero_point = 0.1 / (2 * 1.01 * np.sin(np.radians(aspect_deg)) * np.sin(np.radians(basic_deg / 2)))
-    assert ours.parallax_bias.mean() == pytest.approx(zero_point, 0.025)
+    assert ours.parallax_bias.mean() == pytest.approx(zero_point, 0.01)
     assert f"'wave' biases the parallaxes by {ours.parallax_bias.mean():.4g} mas" in caplog.text
 
 
@@ -101,10 +103,44 @@ def test_a_solution_that_has_not_settled_says_so(monkeypatch, caplog):
             {"total": True, "vary": {"knot_interval_s": [30_000, 30]}, "sources": 100},
             "knot_interval_s=30: the",
         ),
+        ({"total": True, "sources": 10**6, "vary": {"knot_interval_s": [6]}}, "need about 2.. GB of memory"),
         ({"probes": 8}, "with --total"),
         ({"total": True, "probes": 1}, "probes must be from 2"),
     ],
 )
-def test_what_cannot_be_done_is_refused_at_once(arguments, message):
+def test_what_cannot_be_done_is_refused_at_once(arguments, message, monkeypatch):
+    monkeypatch.setattr("agisdb.design.total.feasibility.machine_bytes", lambda: 16e9)
     with pytest.raises(agisdb.InputError, match=message):
         agisdb.forecast(**arguments)
+
+
+def test_the_spectrum_of_harmonics_and_of_noise():
+    rng, count = np.random.default_rng(0), 60_000
+    ra, colatitude = rng.uniform(0, 2 * np.pi, count), np.arccos(rng.uniform(-1, 1, count))
+    spectrum = Spectrum(np.degrees(ra), 90 - np.degrees(colatitude))
+    waves = 3 * sph_harm_y(2, 0, colatitude, ra).real + np.sqrt(2) * sph_harm_y(7, 4, colatitude, ra).imag
+    expected = np.zeros(65)
+    expected[[2, 7]] = 9 / 5, 1 / 15
+    assert spectrum.of(waves[:, None]) == pytest.approx(expected, rel=0.01, abs=1e-4)
+    sigma = rng.uniform(1, 3, count)
+    noise = spectrum.of(sigma[:, None] * rng.standard_normal((count, 8)))
+    assert noise[10:].mean() == pytest.approx(spectrum.of_independent(sigma), 0.02)
+
+
+@pytest.mark.parametrize(("vary", "pictures"), [(None, 17), ({"solar_aspect_deg": [45, 55]}, 20)])
+def test_the_report_has_totals_and_each_effects_bias(vary, pictures, tmp_path, monkeypatch):
+    for name in (
+        "design.results.MAP_LEVEL",
+        "report.forecast.page.MAP_LEVEL",
+        "design.results.PROFILE_LEVEL",
+    ):
+        monkeypatch.setattr(f"agisdb.{name}", 1)
+    monkeypatch.setattr("agisdb.report.document.DPI", 30)
+    config = {
+        "simulation": {"years": 1.5, "inject": [WAVE | {"name": "$<b>$"}, INJECTED[1]]},
+        "calibration": [],
+    }
+    table = agisdb.forecast(config=config, sources=300, total=True, vary=vary, report=tmp_path / "a.html")
+    html = (tmp_path / "a.html").read_text()
+    assert html.count("<img ") == pictures and "$&lt;b&gt;$" in html and "<b>" not in html
+    assert f"<td>{1000 * np.median(table['pmdec_error_total'][:300]):.3g}" in html

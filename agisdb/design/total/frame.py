@@ -36,7 +36,7 @@ class CatalogueFrame:
         return self._frame.aligned(draws)
 
     def of_bias(self, bias: Floats) -> Floats:
-        """A bias may be many errors, which the frame rotator would downweight. So the rotator itself is asked."""
+        """A bias may be many errors, which the frame rotator would downweight, so the rotator is asked."""
         bias = self._frame.aligned(np.array(bias, float)[:, None])[:, 0]
         if self._reference is None or not len(self._rows):
             return bias

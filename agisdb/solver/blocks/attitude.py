@@ -27,8 +27,12 @@ PIVOT_TOLERANCE = 1e-13
 DAMPING = 1e-10
 
 
+def powers_for(order: int) -> int:
+    return 4 if order == 4 else 6
+
+
 def powers_of(knots: Knots) -> int:
-    return 4 if knots.order == 4 else 6
+    return powers_for(knots.order)
 
 
 def attitude_rhs(sums: pa.Table, knots: Knots, directions: int, components: int) -> Floats:

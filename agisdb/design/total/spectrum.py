@@ -1,0 +1,42 @@
+"""The angular power spectrum of values at the sources, from their means in HEALPix pixels.
+
+With A a pixel's area and e its mean, a_lm = A sum(e conj(Y_lm)), and C_l is the mean over m of |a_lm|^2,
+divided by the share of pixels that hold a source.
+"""
+
+import numpy as np
+from scipy import sparse, special
+
+from ...models.healpix import pixel_of
+from ...simulator.sky.counts import places
+from ...udfs.support.jit import Floats, Singles
+
+FINEST_LEVEL, SOURCES_PER_PIXEL = 5, 4
+
+
+class Spectrum:
+    """Its degrees go from 0 to twice the pixels' ``nside``."""
+
+    def __init__(self, ra: Floats, dec: Floats) -> None:
+        level = int(np.clip(np.log2(len(ra) / SOURCES_PER_PIXEL / 12) // 2, 1, FINEST_LEVEL))
+        pixels, own, counts = np.unique(pixel_of(ra, dec, level), return_inverse=True, return_counts=True)
+        self._means = sparse.csr_array((1 / counts[own], (own, np.arange(len(own)))))
+        self.degrees, area = np.arange(2 * 2**level + 1), 4 * np.pi / (12 * 4**level)
+        self._scale = area * 4 * np.pi / len(pixels)
+        self._longitude, latitude = np.radians(places(pixels, level))
+        self._rings, self._ring = np.unique(latitude.round(12), return_inverse=True)
+
+    def of(self, values: Floats | Singles) -> Floats:
+        """C_l, averaged over the columns of values[source, draw]."""
+        means, most = self._means @ values, int(self.degrees[-1])
+        waves = np.exp(-1j * np.outer(self.degrees, self._longitude))
+        by_ring = np.array(
+            [waves[:, self._ring == k] @ means[self._ring == k] for k in range(len(self._rings))]
+        )
+        legendre = special.sph_legendre_p_all(most, most, np.pi / 2 - self._rings)[0, :, : most + 1]
+        power = np.mean(np.abs(np.einsum("lmr,rmd->lmd", legendre, by_ring)) ** 2, axis=2)
+        return self._scale * (2 * power.sum(axis=1) - power[:, 0]) / (2 * self.degrees + 1)
+
+    def of_independent(self, errors: Floats) -> float:
+        """The C_l, the same for all l, of independent errors with these standard deviations."""
+        return float(self._scale * (self._means.power(2) @ errors**2).sum() / (4 * np.pi))
