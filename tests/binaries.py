@@ -18,6 +18,15 @@ CADENCE = [
     "parallax_factor_al",
     "centroid_pos_error_al",
 ]
+ELEMENTS = [
+    "period",
+    "eccentricity",
+    "t_periastron",
+    "semi_major_axis",
+    "inclination",
+    "arg_periastron",
+    "pos_ascending_node",
+]
 KM_S = 149597870.7 / 86400  # an au a day
 
 
@@ -91,3 +100,54 @@ def injected(
     return pa.concat_tables(tables).combine_chunks(), {
         name: np.array([each[name] for each in truths]) for name in truths[0]
     }
+
+
+def with_bad_transits(rows, count, size, seed=0):
+    """In each source, `count` transits are off by `size` times a CCD's error."""
+    rng, centroid = np.random.default_rng(seed), rows["centroid_pos_al"].to_numpy().copy()
+    ids, sigma = rows["transit_id"].to_numpy(), rows["centroid_pos_error_al"].to_numpy()
+    starts = np.flatnonzero(np.diff(rows["source_id"].to_numpy())) + 1
+    for own in np.split(np.arange(len(ids)), starts):
+        for bad in rng.choice(np.unique(ids[own]), count, replace=False):
+            centroid[own[ids[own] == bad]] += rng.choice([-size, size]) * np.median(sigma[own])
+    return rows.drop_columns("centroid_pos_al").append_column("centroid_pos_al", [centroid])
+
+
+def normalised_errors(found, truth):
+    """By column of the catalogue. The node is known to half a turn, and the argument turns with it."""
+    node, argument = np.radians(truth["pos_ascending_node"]), np.radians(truth["arg_periastron"])
+    size, tilt = truth["semi_major_axis"], np.cos(np.radians(truth["inclination"]))
+    expected = {name: truth[name] for name in (*FIVE[2:], *ELEMENTS)} | {
+        "a_thiele_innes": size * (np.cos(argument) * np.cos(node) - np.sin(argument) * np.sin(node) * tilt),
+        "b_thiele_innes": size * (np.cos(argument) * np.sin(node) + np.sin(argument) * np.cos(node) * tilt),
+        "f_thiele_innes": -size * (np.sin(argument) * np.cos(node) + np.cos(argument) * np.sin(node) * tilt),
+        "g_thiele_innes": -size * (np.sin(argument) * np.sin(node) - np.cos(argument) * np.cos(node) * tilt),
+        "mass_function": (size / truth["parallax"]) ** 3 / (truth["period"] / 365.25) ** 2,
+    }
+    errors = {name: np.asarray(found[name]) - values for name, values in expected.items()}
+    errors["arg_periastron"] -= 180 * np.rint(errors["pos_ascending_node"] / 180)
+    turns = {"t_periastron": truth["period"], "pos_ascending_node": 180, "arg_periastron": 360}
+    for name, turn in turns.items():
+        errors[name] -= turn * np.rint(errors[name] / turn)
+    return {name: values / np.asarray(found[f"{name}_error"]) for name, values in errors.items()}
+
+
+def velocities_for(truth, count=12, error_share=0.05, zero_points=(20.0,), days=(-1000, 3000), seed=0):
+    """A table for `epoch_rv`, whose instruments take turns. The error is a share of the semi-amplitude."""
+    rng, tables, instrument = np.random.default_rng(seed), [], np.arange(count) % len(zero_points)
+    for place, source_id in enumerate(truth["source_id"]):
+        orbit, when = {name: values[place] for name, values in truth.items()}, rng.uniform(*days, count)
+        error = error_share * np.ptp(radial_velocity(orbit["period"] * np.linspace(0, 1, 500), orbit)) / 2
+        noise = rng.normal(size=count)
+        columns = {
+            "source_id": np.full(count, source_id),
+            "obs_time_rv": when + 7.5 * 365.25,
+            "radial_velocity": radial_velocity(when, orbit)
+            + np.take(zero_points, instrument)
+            + error * noise,
+            "radial_velocity_error": np.full(count, error),
+            "instrument": [f"spectrograph {each}" for each in instrument],
+            "noise": noise,
+        }
+        tables.append(pa.table(columns))
+    return pa.concat_tables(tables)

@@ -12,7 +12,7 @@ from scipy import special
 from ...udfs.orbits.projection import polynomial_chi2
 from ...udfs.support.jit import Floats
 from .options import PERIODS_DAYS
-from .search import N_PARAMETERS, Minima, chance_of, search
+from .search import N_PARAMETERS, Minima, chance_of, chi2_without_outliers, search
 from .transits import Transits
 
 PLAINLY_SINGLE_ABOVE = 0.02  # the chance of a single star's chi-square
@@ -31,8 +31,9 @@ class Choice(NamedTuple):
 
 def choose(transits: Transits, periods: tuple[float, float] = PERIODS_DAYS) -> Choice:
     n, (five, seven, nine) = transits.counts, polynomial_chi2(transits.for_kernels()).T
-    is_curved = chance_of(seven, five, n - 7, 2) < COMPANION_BELOW
-    is_cubic = (chance_of(nine, five, n - 9, 4) < COMPANION_BELOW) & (
+    single = chi2_without_outliers(transits)
+    is_curved = chance_of(seven, single, n - 7, 2) < COMPANION_BELOW
+    is_cubic = (chance_of(nine, single, n - 9, 4) < COMPANION_BELOW) & (
         chance_of(nine, seven, n - 9, 2) < RICHER_BELOW
     )
     suspects = np.flatnonzero((special.chdtrc(n - 5, five) < PLAINLY_SINGLE_ABOVE) | is_curved | is_cubic)

@@ -10,6 +10,7 @@ from .options import OrbitOptions
 
 POOR_FIT_ABOVE = 1.4  # uwe
 POOR_GOF_ABOVE = 5.0
+VAGUE_BELOW = 3.0  # significance
 UNIT_SLIP = 1000.0, 4.0  # the ratio of m/s and km/s, and the factor within which it is recognised
 
 
@@ -61,6 +62,7 @@ def doubts(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None
     chance = floats(catalogue, "false_alarm_probability")
     is_real, scatter = chance < COMPANION_BELOW, floats(catalogue, "uwe")
     has_excess = floats(catalogue, "astrometric_excess_noise") > 0
+    is_unbounded = _flag(catalogue, "flag_period_unbounded") | _flag(catalogue, "flag_eccentricity_unbounded")
     kinds = [
         (
             (chance >= COMPANION_BELOW) & catalogue["rv_n_obs"].is_null().to_numpy(),
@@ -70,7 +72,7 @@ def doubts(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None
         (
             is_real & (scatter > POOR_FIT_ABOVE) & (floats(catalogue, "gof") > POOR_GOF_ABOVE) & ~has_excess,
             f"uwe about the orbit is above {POOR_FIT_ABOVE}, so the errors are too small. "
-            "--jitter allows for that.",
+            "--jitter allows for more noise, and --weights decay for outliers.",
         ),
         (
             is_real & has_excess & (options.weights == "archive" and not options.jitter),
@@ -90,6 +92,11 @@ def doubts(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None
             is_real & _flag(catalogue, "flag_eccentricity_unbounded"),
             "the eccentricity may be near 1, and the orbit's size far too large "
             "(flag_eccentricity_unbounded).",
+        ),
+        (
+            is_real & ~is_unbounded & (floats(catalogue, "significance") < VAGUE_BELOW),
+            f"the orbit's size is hardly known (significance below {VAGUE_BELOW:g}), and the errors are only "
+            "rough. If the period is near a year, the parallax is as doubtful.",
         ),
         *([] if epoch_rv is None else _of_velocities(catalogue, epoch_rv)),
     ]

@@ -7,8 +7,11 @@ frequencies, the circle's z (d = 4) rises through a level, on average,
     W Gamma(n/2) / Gamma((n - 3)/2) z^(3/2) (1 - z)^((n - 5)/2)
 
 times, with W = bandwidth sqrt(4 pi variance of the times): Rice's formula (Baluev 2008, MNRAS 385, 1279).
-A very eccentric orbit can fit far better than any circle. Its z (d = 7) is a second test, with a number of
-independent trials that is a measured upper bound. The two tests share the probability of a false alarm.
+A very eccentric orbit can fit far better than any circle. Its z (d = 7) is a second test, and the smaller
+probability counts. Rice's formula counts a peak's aliases as further peaks, and so overstates the first by
+half. The second's number of trials is set, on simulated noise, so that it makes up the difference.
+
+Such an orbit can also pass through a few bad transits. So the single star is excused its plain outliers.
 """
 
 from typing import NamedTuple
@@ -18,6 +21,7 @@ from scipy import special
 
 from ...udfs.orbits import search as kernels
 from ...udfs.orbits.grid import all_gains
+from ...udfs.orbits.outliers import MOST_OUTLIERS, chi2_without_worst
 from ...udfs.orbits.projection import polynomial_chi2
 from ...udfs.support.jit import Floats, Ints
 from .options import PERIODS_DAYS
@@ -26,8 +30,8 @@ from .transits import Transits, sums_by_range
 
 N_PARAMETERS = 12
 MIN_TRANSITS = N_PARAMETERS + 1
-ECCENTRIC_SHARE = 0.1
-ECCENTRIC_TRIALS = 10.0  # for each unit of W
+ECCENTRIC_TRIALS = 4.0  # for each unit of W
+OUTLIER_BELOW = 1e-3  # the chance that noise puts any transit so far from the rest
 
 
 class Minima(NamedTuple):
@@ -66,16 +70,24 @@ def chance_of(chi2_after: Floats, chi2_before: Floats, freedom_after: Ints, adde
         return special.betainc(freedom_after / 2, added / 2, np.clip(chi2_after / chi2_before, 0, 1))
 
 
+def chi2_without_outliers(transits: Transits) -> Floats:
+    """Of a single star. One outlier may hide another, so the last that stands out decides how many go."""
+    chi2, counts = chi2_without_worst(transits.for_kernels()), transits.counts[:, None]
+    left = counts - 1 - np.arange(MOST_OUTLIERS)
+    stands_out = counts * chance_of(chi2[:, 1:], chi2[:, :-1], left - 5, 1) < OUTLIER_BELOW
+    return np.where(stands_out & (left >= MIN_TRANSITS), chi2[:, 1:], chi2[:, :1]).min(axis=1)
+
+
 def _false_alarms(found: Minima, transits: Transits, bandwidth: float) -> Floats:
     total, first, second = sums_by_range(transits.weight * transits.days ** np.c_[:3], transits.offsets)
-    freedom, single = transits.counts - 5, found.chi2_single
+    freedom, single = transits.counts - 5, chi2_without_outliers(transits)
     width = bandwidth * np.sqrt(4 * np.pi * np.maximum(second / total - (first / total) ** 2, 0))
-    left = np.maximum(single - found.circle_gain, found.chi2)
+    left = np.maximum(found.chi2_single - found.circle_gain, found.chi2)
     rises = width * special.poch((freedom - 3) / 2, 1.5) * np.maximum(1 - left / single, 0) ** 1.5
     rises *= (left / single) ** ((freedom - 5) / 2)
     circular = rises - np.log1p(-chance_of(left, single, freedom - 4, 4))
     eccentric = ECCENTRIC_TRIALS * (1 + width) * chance_of(found.chi2, single, freedom - 7, 7)
-    return -np.expm1(-np.minimum(circular / (1 - ECCENTRIC_SHARE), eccentric / ECCENTRIC_SHARE))
+    return -np.expm1(-np.minimum(circular, eccentric))
 
 
 def search(transits: Transits, periods: tuple[float, float] = PERIODS_DAYS) -> Minima:
