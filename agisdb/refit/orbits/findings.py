@@ -1,5 +1,7 @@
 """What a table of orbits may hide from its reader, with the cause and the cure."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,6 +14,8 @@ POOR_FIT_ABOVE = 1.4  # uwe
 POOR_GOF_ABOVE = 5.0
 VAGUE_BELOW = 3.0  # significance
 UNIT_SLIP = 1000.0, 4.0  # the ratio of m/s and km/s, and the factor within which it is recognised
+
+Tally = dict[str, tuple[int, int]]  # for each kind of doubt, the number of sources and the first of them
 
 
 def _flag(catalogue: pa.Table, name: str) -> Flags:
@@ -58,7 +62,10 @@ def _of_velocities(catalogue: pa.Table, epoch_rv: pa.Table) -> list[tuple[Flags,
 
 
 def doubts(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None = None) -> list[str]:
-    """One line for each kind of doubt, with the number of sources and the first of them."""
+    return worded([tally(catalogue, options, epoch_rv)])
+
+
+def tally(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None) -> Tally:
     chance = floats(catalogue, "false_alarm_probability")
     is_real, scatter = chance < COMPANION_BELOW, floats(catalogue, "uwe")
     has_excess = floats(catalogue, "astrometric_excess_noise") > 0
@@ -100,10 +107,16 @@ def doubts(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None
         ),
         *([] if epoch_rv is None else _of_velocities(catalogue, epoch_rv)),
     ]
-    lines = []
-    for concerned, text in kinds:
-        if count := int(np.sum(concerned)):
-            first = pc.min(catalogue["source_id"].filter(concerned))
+    ids = catalogue["source_id"]
+    return {text: (int(np.sum(flags)), pc.min(ids.filter(flags)).as_py()) for flags, text in kinds}
+
+
+def worded(tallies: Iterable[Tally]) -> list[str]:
+    """One line for each kind of doubt, from the tallies of a catalogue's parts."""
+    parts, lines = list(tallies), []
+    for text in dict.fromkeys(text for part in parts for text in part):
+        if found := [part[text] for part in parts if part.get(text, [0])[0]]:
+            count, first = sum(each[0] for each in found), min(each[1] for each in found)
             which = f"source {first}" if count == 1 else f"{count:,} sources, such as {first}"
             lines.append(f"For {which}, {text}")
     return lines

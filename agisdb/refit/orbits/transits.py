@@ -7,6 +7,7 @@ and a chi-square that is smaller by a constant: the scatter within transits.
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from ...engine import flat
 from ...models.orbits import YEAR_DAYS
@@ -98,6 +99,13 @@ class Ccds(NamedTuple):
         )
 
 
+def _transit_offsets(group: EpochGroup, offsets: Ints, used: Ints) -> Ints:
+    """Only rows that are used start a transit: the archive lists some transits twice, at the same times."""
+    counts = pa.table({"n_obs": np.diff(np.searchsorted(used, offsets))})
+    starts = flat.transit_starts(counts, group.observations.select(["transit_id", "obs_time_tcb"]).take(used))
+    return np.append(used[starts], offsets[-1])
+
+
 def ccds_of(group: EpochGroup, all_rows: bool, ref_epoch: float) -> Ccds:
     rows = group.observations
     delay_ns, angle_deg, factor, centroid, sigma = (
@@ -116,9 +124,10 @@ def ccds_of(group: EpochGroup, all_rows: bool, ref_epoch: float) -> Ccds:
     days, angle, factor, centroid = (
         np.where(measured, each, 0.0) for each in (days, np.radians(angle_deg), factor, centroid)
     )
+    offsets = np.concatenate([[0], np.cumsum(group.sources["n_obs"].to_numpy())])
     return Ccds(
-        np.concatenate([[0], np.cumsum(group.sources["n_obs"].to_numpy())]),
-        np.append(flat.transit_starts(group.sources, rows), rows.num_rows),
+        offsets,
+        _transit_offsets(group, offsets, np.flatnonzero(used)),
         days,
         np.nan_to_num(delay_ns) / DAY_NS,
         np.sin(angle),
