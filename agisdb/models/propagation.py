@@ -23,7 +23,7 @@ from ..errors import InputError
 from ..udfs.support.jit import Floats
 from .catalogue_columns import PARAMETERS, covariances, floats, stated, uncertainty_columns, with_floats
 from .sphere import dot, ra_dec, triad
-from .units import MAS
+from .units import DAY_NS, MAS, YEAR_NS
 
 AU_YR_KM_S = 149_597_870.7 / (365.25 * 86_400)
 RADIAL = "radial_proper_motion"
@@ -56,14 +56,16 @@ def propagate(table: pa.Table, epoch: float) -> pa.Table:
     """The catalogue at another epoch, in Julian years.
 
     A row with no proper motion stays as it is, `ref_epoch` included. The `_error_total` columns are
-    dropped, because their correlations are unknown. Other columns are kept.
+    dropped, because their correlations are unknown, and so are an orbit's lists of correlations. Its
+    `t_periastron` is the same moment, counted from the new epoch. Other columns are kept.
     """
     if not np.isfinite(epoch):
         raise InputError(f"the epoch must be a Julian year such as 2016.0, not {epoch}")
     missing = [name for name in ("ref_epoch", "ra", "dec", "pmra", "pmdec") if name not in table.column_names]
     if missing:
         raise InputError(f"cannot change the epoch of a table that has no column {', '.join(missing)}")
-    table = table.drop_columns([name for name in table.column_names if name.endswith("_error_total")])
+    outdated = [name for name in table.column_names if name.endswith(("_error_total", "corr_vec"))]
+    table = table.drop_columns(outdated)
     starts = range(0, max(table.num_rows, 1), _BATCH_ROWS)
     return pa.concat_tables(_propagate_batch(table.slice(start, _BATCH_ROWS), epoch) for start in starts)
 
@@ -83,6 +85,8 @@ def _propagate_batch(table: pa.Table, epoch: float) -> pa.Table:
     columns |= {"ref_epoch": np.full(len(ra), float(epoch)), RADIAL: end.z[:, 0]}
     if "parallax" in table.column_names:
         columns["parallax"] = np.where(stated(table, "parallax"), end.parallax[:, 0], np.nan)
+    if "t_periastron" in table.column_names:
+        columns["t_periastron"] = floats(table, "t_periastron") - years * (YEAR_NS / DAY_NS)
     jacobian = _jacobian(start, years, (p, q), (new_p, new_q))
     covariance = jacobian @ _start_covariance(table) @ jacobian.swapaxes(1, 2)
     columns |= _uncertainties(table, covariance) | _radial_velocity(table, end, covariance)
