@@ -16,7 +16,7 @@ from .analysis.covariance.request import Request
 from .analysis.events import search as events
 from .analysis.frame import solution as frame
 from .arguments import Config, PathLike, TableLike, folder_path, settings_changes
-from .engine.executor import Executor
+from .engine.executor import Executor, Threads
 from .engine.integrity import checked, refuse_damage
 from .engine.launch import open_executor
 from .engine.resources import Resources
@@ -27,7 +27,7 @@ from .query.session import Session
 from .query.status import Status, cautions_of
 from .solver import configure
 from .solver.options import TOLERANCE_MAS, SolveOptions
-from .solver.solve import Iteration, solve
+from .solver.solve import Iteration, solve, updates_text
 from .store import tags
 from .store.folder import Snapshot, Writer, version_of, writing
 from .store.state import State, read_state
@@ -94,6 +94,9 @@ class Database:
         tolerance_mas: float = TOLERANCE_MAS,
         model: str | None = None,
         all_rows: bool = False,
+        periods: tuple[float, float] | str | None = None,
+        jitter: bool = False,
+        epoch_rv: TableLike | None = None,
         config: Config | None = None,
         callback: Callable[[Iteration], object] | None = None,
         progress: bool = True,
@@ -103,20 +106,33 @@ class Database:
 
         ``callback`` is given each iteration once it is committed.
         ``config`` is applied first, as by ``configure``. ``status`` sums up the result, and its cautions are
-        logged as warnings.
+        logged as warnings. ``periods``, ``jitter`` and ``epoch_rv`` are for the models orbit and auto.
         """
+        from .refit.companions.request import Search
+        from .refit.companions.solve import solve_orbits
+        from .refit.orbits.options import orbit_options
+
         if iterations is not None and iterations < 1:
             raise InputError(f"iterations must be 1 or more, not {iterations}")
+        orbits = orbit_options(model, weights, all_rows, periods, jitter, epoch_rv is not None)
         with self._working("Solving", progress, resources) as (writer, executor, bar):
             state = _reconfigured(config, writer, executor)
-            options = SolveOptions.of(state, blocks, scheme, weights, order, tolerance_mas, model, all_rows)
-            if blocks is None:
-                advice.warn(self.path.name, advice.unsolved_globals(state))
-            solving = solve(state, writer, executor, options, iterations, frame.during_solve, bar.inner_step)
+            if orbits is not None:
+                others = {"blocks": blocks, "scheme": scheme, "order": order, "tolerance_mas": tolerance_mas}
+                search = Search.of(state, orbits, epoch_rv, **others)
+                solving = solve_orbits(search, writer, executor)
+            else:
+                options = SolveOptions.of(
+                    state, blocks, scheme, weights, order, tolerance_mas, model, all_rows
+                )
+                if blocks is None:
+                    advice.warn(self.path.name, advice.unsolved_globals(state))
+                solving = solve(
+                    state, writer, executor, options, iterations, frame.during_solve, bar.inner_step
+                )
             with closing(solving) as steps:
                 for last in steps:
-                    updates_uas = 1000 * last.parallax_update_rse
-                    bar.describe(f"Iteration {last.iteration}: parallax updates {updates_uas:.3g} µas")
+                    bar.describe(f"Iteration {last.iteration}: {updates_text(last)}")
                     if callback is not None:
                         callback(last)
             cautions = cautions_of(writer.state)
@@ -199,6 +215,45 @@ class Database:
         with self._working("Computing covariances", progress, resources) as (writer, executor, _):
             return request.answer(writer, executor, self.sql)
 
+    def orbit(
+        self,
+        source_id: int,
+        *,
+        star_mass: float | None = None,
+        star_mass_error: float = 0.0,
+        flux_ratio: float = 0.0,
+    ) -> pa.Table:
+        """One source's elements, as ``name``, ``value``, ``error`` and ``unit``.
+
+        The star's mass, in solar masses, adds the companion's. ``flux_ratio`` is its flux over the star's.
+        """
+        from .refit.companions.elements import elements
+        from .refit.companions.source import Source
+
+        return elements(Source.of(self._session, source_id), star_mass, star_mass_error, flux_ratio)
+
+    def detection_limits(
+        self,
+        source_id: int,
+        *,
+        star_mass: float | None = None,
+        eccentricity: float | None = None,
+        at: Sequence[float] | None = None,
+        threads: int | None = None,
+        progress: bool = True,
+    ) -> pa.Table:
+        """By period, the sizes at which the model auto would find 50 and 90 % of a source's companions.
+
+        ``at`` lists the periods, in days. The eccentricities are by default any up to 0.8.
+        """
+        from .refit.companions.limits import detection_limits
+        from .refit.companions.source import Source
+
+        source, executor = Source.of(self._session, source_id), Threads(threads)
+        with progress_bar("Injecting orbits", progress) as bar:
+            executor.on_task = bar.update
+            return detection_limits(source, star_mass, eccentricity, at, executor)
+
     def sql(self, query: str, /, **tables: Any) -> duckdb.DuckDBPyRelation:
         """A read-only query, or the name of a view. Keyword arguments name DataFrames or tables of your own.
 
@@ -222,20 +277,26 @@ class Database:
         epoch: float | None = None,
         layout: str = "table",
         across_scan: bool = True,
+        source_id: int | None = None,
     ) -> None:
         """Write a view, by default the catalogue; the suffix picks the format.
 
-        The layout "mission" writes a mission folder instead, and "epochs" DR4 epoch astrometry.
+        The layout "mission" writes a mission folder instead, "epochs" DR4 epoch astrometry, and "transits"
+        the table of one source that samplers of orbits read.
         """
         from .query.mission_export import write_mission
+        from .refit.companions.samplers import export_transits
+        from .refit.companions.source import Source
         from .refit.export import export_epochs
 
         target = Path(path).expanduser()
-        export.check_request(target, table, epoch, layout, across_scan)
+        export.check_request(target, table, epoch, layout, across_scan, source_id)
         if layout == "mission":
             write_mission(self._session, target)
         elif layout == "epochs":
             export_epochs(self._session, target, across_scan)
+        elif layout == "transits":
+            export_transits(Source.of(self._session, source_id), target)
         else:
             export.write_view(self._session, target, table, epoch)
 

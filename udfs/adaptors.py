@@ -49,8 +49,8 @@ _LISTS = {
 }
 
 
-def _fixed(values: np.ndarray) -> np.ndarray:
-    """Read-only, as Arrow's own are: numba would compile again for each mix of the two kinds."""
+def read_only(values: np.ndarray) -> np.ndarray:
+    """As Arrow's own are: numba would compile again for each mix of the two kinds."""
     view = np.ascontiguousarray(values).view()
     view.flags.writeable = False
     return view
@@ -78,7 +78,7 @@ def to_batch(columns: Mapping[str, pa.Array | pa.ChunkedArray]) -> Batch:
     fields["feature_offsets"] = (
         _offsets(arrays["features"]) if has_features else np.zeros_like(fields["offsets"])
     )
-    return Batch(**{name: _fixed(values) for name, values in fields.items()})
+    return Batch(**{name: read_only(values) for name, values in fields.items()})
 
 
 def most_rows(batch: Batch) -> int:

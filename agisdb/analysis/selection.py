@@ -23,6 +23,7 @@ from ..errors import InputError
 from ..models.healpix import LEVEL
 from ..models.sources import column
 from ..solver.configure import restarted
+from ..solver.options import refuse_orbits
 from ..sql import statement
 from ..store.files import FileEntry, FileSet, attached, storage_errors
 from ..store.folder import Writer
@@ -87,6 +88,7 @@ class Criteria:
 def select(writer: Writer, executor: Executor, criteria: Criteria, resources: Resources) -> pa.Table:
     """Commit a new selection, and count the sources by reason."""
     state = writer.state
+    refuse_orbits(state, "primary sources")
     config: dict[str, Any] = {
         "threads": resources.threads or available_cores(),
         "memory_limit": f"{resources.memory_bytes or RANKING_BYTES}B",

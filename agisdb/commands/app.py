@@ -1,9 +1,15 @@
 """The Typer app, and the options that several commands share. Heavy imports wait until a command runs."""
 
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 app = typer.Typer(
     help="Gaia's Astrometric Global Iterative Solution: simulate or import, solve, and query in SQL.",
@@ -35,3 +41,15 @@ Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Join a r
 def say(message: str) -> None:
     """Messages go to standard error, and results to standard output."""
     typer.echo(message, err=True)
+
+
+def check_format(format: str) -> None:
+    """Before the work, whose result could not be printed."""
+    if format not in ("table", "csv", "json"):
+        raise InputError(f"unknown format {format!r}: choose from table, csv, json")
+
+
+def print_table(table: "pa.Table", format: str) -> None:
+    from ..formats.writers import write_text
+
+    write_text(table.to_reader(), sys.stdout, format)

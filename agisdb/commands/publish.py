@@ -1,6 +1,5 @@
 """Commands that make a solution into a catalogue: select, rotate and covariance."""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,22 +8,10 @@ import typer
 import agisdb
 
 from ..errors import InputError
-from .app import Db, Format, Memory, Scheduler, Threads, Workers, app
+from .app import Db, Format, Memory, Scheduler, Threads, Workers, app, check_format, print_table
 
 if TYPE_CHECKING:
     import pyarrow as pa
-
-
-def _check_format(format: str) -> None:
-    """Before the work, whose result could not be printed."""
-    if format not in ("table", "csv", "json"):
-        raise InputError(f"unknown format {format!r}: choose from table, csv, json")
-
-
-def _print(table: "pa.Table", format: str) -> None:
-    from ..formats.writers import write_text
-
-    write_text(table.to_reader(), sys.stdout, format)
 
 
 def _magnitude_bin(text: str) -> tuple[float, float, int]:
@@ -76,7 +63,7 @@ def select(
     scheduler: Scheduler = None,
 ) -> None:
     """Choose the primary sources, which determine attitude and calibration in the next solve."""
-    _check_format(format)
+    check_format(format)
     summary = agisdb.open(db).select(
         target=target,
         max_relegation=max_relegation,
@@ -89,7 +76,7 @@ def select(
         workers=workers,
         scheduler=scheduler,
     )
-    _print(summary, format)
+    print_table(summary, format)
 
 
 def _rotate_file(path: Path, reference: Path | None, out: Path | None, acceleration: bool) -> "pa.Table":
@@ -128,9 +115,9 @@ def rotate(
     scheduler: Scheduler = None,
 ) -> None:
     """Align a database, or a catalogue file, to reference sources."""
-    _check_format(format)
+    check_format(format)
     if path.is_file():
-        _print(_rotate_file(path, reference, out, bool(acceleration)), format)
+        print_table(_rotate_file(path, reference, out, bool(acceleration)), format)
         return
     database = agisdb.open(path)
     if out is not None:
@@ -145,7 +132,7 @@ def rotate(
         workers=workers,
         scheduler=scheduler,
     )
-    _print(fit, format)
+    print_table(fit, format)
 
 
 @app.command()
@@ -182,7 +169,7 @@ def covariance(
     """Total uncertainties of all sources, or exact covariances of chosen sources or of a mean."""
     from ..formats.writers import check_output, write_table
 
-    _check_format(format)
+    check_format(format)
     if out is not None:
         check_output(out)
     result = agisdb.open(db).covariance(
@@ -198,6 +185,6 @@ def covariance(
         scheduler=scheduler,
     )
     if out is None:
-        _print(result, format)
+        print_table(result, format)
     else:
         write_table(result.to_reader(), out)

@@ -72,16 +72,21 @@ def export(
     layout: Annotated[
         str,
         typer.Option(
-            "--as", metavar="table|mission|epochs", help="A view, a mission folder, or DR4 epoch astrometry."
+            "--as",
+            metavar="table|mission|epochs|transits",
+            help="A view, a mission folder, DR4 epoch astrometry, or one source's transits for a sampler.",
         ),
     ] = "table",
     along_scan_only: Annotated[
         bool,
         typer.Option("--along-scan-only", help="With --as epochs: leave out the measurements across scan."),
     ] = False,
+    source_id: Annotated[int | None, typer.Option(metavar="ID", help="With --as transits.")] = None,
 ) -> None:
     """Write a view to a file, or the database as a mission folder or as epoch astrometry."""
-    agisdb.open(db).export(file, table, epoch=epoch, layout=layout, across_scan=not along_scan_only)
+    agisdb.open(db).export(
+        file, table, epoch=epoch, layout=layout, across_scan=not along_scan_only, source_id=source_id
+    )
     say(f"Wrote {file}")
 
 

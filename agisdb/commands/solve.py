@@ -8,15 +8,16 @@ import agisdb
 
 from ..errors import AgisError
 from .app import ConfigFile, Db, Memory, Scheduler, Threads, Workers, app, say
-from .create import AllRows
+from .create import AllRows, EpochRv, Jitter, Periods
 
 
 def say_iteration(done: "agisdb.Iteration") -> None:
+    from ..solver.solve import updates_text
+
     say(
         f"{done.iteration:4d}  {done.step:<11} {done.seconds:7.2f} s   objective {done.objective:<12.7g}"
-        f"  parallax updates {1000 * done.parallax_update_rse:.3g} µas"
-        + f"   {done.inner_steps} inner steps"
-        * bool(done.inner_steps)
+        f"  {updates_text(done)}".rstrip()
+        + f"   {done.inner_steps} inner steps" * bool(done.inner_steps)
     )
 
 
@@ -57,9 +58,12 @@ def solve(
         float, typer.Option(help="The size of parallax updates at which it has converged.")
     ] = 1e-6,
     model: Annotated[
-        str | None, typer.Option(metavar="5p|6p|7p|9p", help="For epoch astrometry. Default: 6p.")
+        str | None, typer.Option(metavar="5p|6p|7p|9p|orbit|auto", help="For epoch astrometry. Default: 6p.")
     ] = None,
     all_rows: AllRows = False,
+    periods: Periods = None,
+    jitter: Jitter = False,
+    epoch_rv: EpochRv = None,
     config: ConfigFile = None,
     threads: Threads = None,
     memory: Memory = None,
@@ -77,6 +81,9 @@ def solve(
         tolerance_mas=tolerance_mas,
         model=model,
         all_rows=all_rows,
+        periods=periods,
+        jitter=jitter,
+        epoch_rv=epoch_rv,
         config=config,
         callback=say_iteration,
         threads=threads,

@@ -177,3 +177,11 @@ def table_text(reader: pa.RecordBatchReader, schema: pa.Schema) -> Iterator[str]
 def _visible(text: str) -> str:
     """Control characters as escapes, which a terminal would otherwise obey."""
     return "".join(repr(c)[1:-1] if unicodedata.category(c) == "Cc" else c for c in text)
+
+
+def with_error(value: float, error: float | None) -> str:
+    """In plain decimals, with two digits of the error."""
+    if error is None or not 0 < error < math.inf:
+        return f"{value:.3g}"
+    decimals = max(0, 1 - math.floor(math.log10(error)))
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"

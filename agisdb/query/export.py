@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _BY_SOURCE = ("catalogue", "errors", "selection", "sources", "source_normals")
 _SOLVED = ("catalogue", "errors", "residuals", "attitude", "calibration", "global_parameters")
-LAYOUTS = ("table", "mission", "epochs")
+LAYOUTS = ("table", "mission", "epochs", "transits")
 
 
 def refuse_database_folder(path: Path) -> None:
@@ -69,11 +69,18 @@ def _propagated(reader: pa.RecordBatchReader, epoch: float) -> pa.RecordBatchRea
     )
 
 
-def check_request(path: Path, table: str | None, epoch: float | None, layout: str, across_scan: bool) -> None:
+def check_request(
+    path: Path, table: str | None, epoch: float | None, layout: str, across_scan: bool, source_id: int | None
+) -> None:
     if layout not in LAYOUTS:
         raise InputError(f"cannot export as {layout!r}: choose {', '.join(LAYOUTS)}")
     if layout != "table" and (table is not None or epoch is not None):
-        raise InputError(f"an export as {layout} holds the whole database, and takes no table or epoch")
+        whole = "one source" if layout == "transits" else "the whole database"
+        raise InputError(f"an export as {layout} holds {whole}, and takes no table or epoch")
+    if (layout == "transits") != (source_id is not None):
+        raise InputError(
+            "an export as transits, and no other, is of one source: --as transits --source-id ID"
+        )
     if not across_scan and layout != "epochs":
         raise InputError("only an export as epochs can leave out the measurements across scan")
     refuse_database_folder(path)

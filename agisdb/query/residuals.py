@@ -17,14 +17,15 @@ from ..store.files import attached, storage_errors
 from ..store.state import Partition, State
 from ..udfs import adaptors
 from ..udfs.passes import Context
-from ..udfs.support.jit import Ints
+from ..udfs.support.jit import Floats, Ints
 from ..udfs.support.tuples import Batch, Sources
+from .orbits.motion import orbital_motion_mas
 from .scans import Partitioned, Request, julian_years
 
 OF_LINE = ("fov", "ccd_row", "strip", "gate")
 OF_SOURCE = ("healpix", "phot_g_mean_mag", "nu_eff", "ra", "dec")
 FETCHED_SOURCES = 32
-OBSERVATION_FILES = ("observations", "astrometry", "fits", "selection", "features")
+OBSERVATION_FILES = ("observations", "astrometry", "fits", "selection", "features", "orbits")
 _COMPUTED = {"source_id", *OF_SOURCE, *adaptors.RESIDUAL_NAMES, "obs_time_year", "spin_phase_rad"}
 _FIELD_ANGLE_INPUTS = ("obs_time_tcb", "line", "mu", "sigma_al", "sigma_ac")
 _LOCAL_PLANE_INPUTS = (
@@ -149,7 +150,21 @@ class Piece:
         return shared.source_column(self.partition, name).take(self._owners)
 
     def kernel_inputs(self, job: Job) -> tuple[Context, Batch]:
-        """Needs ``load`` of a residual column."""
+        """Needs ``load`` of a residual column, like the next."""
+        context, batch = self._as_observed(job)
+        if self.shared.state.has("orbits"):
+            motion = orbital_motion_mas(self.partition, self._owners, batch, context.model.epoch_ns)
+            batch = batch._replace(centroid=adaptors.read_only(batch.centroid - motion))
+        return context, batch
+
+    def corrected_centroids(self) -> Floats:
+        """With calibration and attitude added: the residuals of sources at rest on their reference points."""
+        context, batch = self._as_observed(self.shared.job)
+        context.sources.state[:] = 0.0
+        found = adaptors.residuals(context, batch)["residual_al"].to_numpy(zero_copy_only=False)
+        return np.where(np.isnan(found), batch.centroid, found)
+
+    def _as_observed(self, job: Job) -> tuple[Context, Batch]:
         offsets = np.concatenate([[0], np.cumsum(self.counts)]).astype(np.int32)
         lists = {
             "sigma_al" if name == "centroid_pos_error_al" else name: pa.ListArray.from_arrays(

@@ -10,6 +10,7 @@ from ..sql import statement
 from ..store.state import Partition, State
 from . import state_views
 from .equations import EquationView
+from .orbits.velocities import epoch_rv
 from .residuals import Observations
 from .scans import Partitioned, Request
 
@@ -44,7 +45,9 @@ def _per_source(state: State, kind: str, name: str) -> Partitioned:
 
 
 def _stored(state: State) -> dict[str, Definition]:
-    kinds = {kind: kind for kind in ("astrometry", "fits", "selection", "totals") if state.has(kind)}
+    kinds = {
+        kind: kind for kind in ("astrometry", "fits", "selection", "totals", "orbits") if state.has(kind)
+    }
     kinds |= dict.fromkeys(("sources", "truth")[: 1 + state.notes["has_truth"]], "observations")
     absent = {f"stored_{kind}": Derived(statement(f"views/absent_{kind}")) for kind in ("fits", "selection")}
     return absent | {
@@ -61,6 +64,9 @@ def _of_sources(state: State) -> dict[str, Definition]:
         "sources": Derived("FROM stored_sources", ("stored_sources",)),
         "source_normals": Derived(statement("views/source_normals"), ("stored_fits",)),
     }
+    if state.has("orbits"):
+        with_orbits = statement("views/catalogue_with_orbits", catalogue=statement(formal))
+        views["catalogue"] = Derived(with_orbits, (*_CATALOGUE_PARTS, "stored_orbits"))
     if state.has("selection"):
         views["selection"] = Derived("FROM stored_selection", ("stored_selection",))
     if state.notes["has_truth"]:
@@ -95,5 +101,6 @@ def definitions(observations: Observations) -> dict[str, Definition]:
         "equations": EquationView(observations).view,
         **{name: partial(build, state) for name, build in state_views.COMPUTED.items()},
         **_of_basic_angle(state),
+        **({"epoch_rv": partial(epoch_rv, state)} if "epoch_rv" in state.tables else {}),
         **{name: partial(state.tables.get, name) for name in state_views.STORED if name in state.tables},
     }

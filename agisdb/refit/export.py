@@ -20,7 +20,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..engine.executor import Threads
-from ..engine.source_files import state_array, with_columns
+from ..engine.source_files import with_columns
 from ..errors import InputError
 from ..models.propagation import propagate
 from ..models.sources import column
@@ -31,6 +31,7 @@ from ..query.equations import Equations, linearised
 from ..query.residuals import OF_LINE, Observations, Piece
 from ..query.session import Session
 from ..store.state import Partition
+from ..udfs.support.jit import Ints
 from .archive.schema import OBSERVATIONS, SOURCES, STRIPS, EpochGroup
 from .archive.writer import write_epochs
 
@@ -39,7 +40,7 @@ _LEAST_WEIGHT = 1e-24  # per mas^2: an error of 1e12 mas
 
 
 def epoch_groups_of(shared: Observations, across_scan: bool) -> Iterator[EpochGroup]:
-    task = partial(_of_mission, across_scan) if shared.state.is_mission else _of_epochs
+    task = partial(_of_mission, across_scan) if shared.state.is_mission else stored_epochs
     return Threads().map(partial(task, shared), iter(shared.state.partitions))
 
 
@@ -62,21 +63,23 @@ def _strips(strips: pa.Array) -> pa.Array:
     )
 
 
-def _of_epochs(shared: Observations, partition: Partition) -> EpochGroup:
+def stored_epochs(
+    shared: Observations, partition: Partition, places: Ints | None = None, *, keep_others: bool = True
+) -> EpochGroup:
     """As imported, with the solved calibration and attitude correction added to the centroids."""
-    piece, tables = Piece(shared, partition), shared.state.tables
-    piece.load([*shared.stored, *OF_LINE])
-    columns = {field.name: piece.column(name) for name, field in shared.stored.items()}
+    piece, tables = Piece(shared, partition, places), shared.state.tables
+    stored = {
+        name: each.name for name, each in shared.stored.items() if keep_others or name in OBSERVATIONS.names
+    }
+    piece.load([*stored, *OF_LINE])
+    columns = {given: piece.column(name) for name, given in stored.items()}
     columns |= {name: piece.column(name) for name in OF_LINE} | {"strip": _strips(piece.column("strip"))}
     solved = (tables["calibration"]["value"], tables["attitude"]["qx"], tables["global_parameters"]["value"])
     if any(values.to_numpy().any() for values in solved):
-        found, parameters = linearised(piece, shared.job), shared.job.parameters
-        size = parameters.model.n_solved
-        values = state_array(partition.table("astrometry"), parameters.source_model)[found.source, :size]
-        centroids = np.array(columns["centroid_pos_al"].to_numpy(zero_copy_only=False))
-        centroids[found.observation] = found.residual + dot(values, found.design[:size].T)
-        columns["centroid_pos_al"] = pa.array(centroids, from_pandas=True)
-    return EpochGroup(partition.sources.select(SOURCES.names), _typed(columns, OBSERVATIONS))
+        columns["centroid_pos_al"] = pa.array(piece.corrected_centroids(), from_pandas=True)
+    return EpochGroup(
+        partition.sources.select(SOURCES.names).take(piece.places), _typed(columns, OBSERVATIONS)
+    )
 
 
 def _of_mission(across_scan: bool, shared: Observations, partition: Partition) -> EpochGroup:

@@ -60,11 +60,11 @@ def check_path(path: Path) -> None:
     refuse_unwritable(path)
 
 
-def write(html: bytes, path: Path) -> None:
+def write(content: bytes, path: Path) -> None:
     """The file appears whole or not at all."""
     draft = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        draft.write_bytes(html)
+        draft.write_bytes(content)
         draft.replace(path)
     except OSError as error:
         raise AgisError(f"{path}: cannot be written: {error.strerror}") from None

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from ..query.session import Session
 from ..query.status import Status
 from . import convergence, document, focal_plane, instrument, sky, source, tables
+from .companions import orbit
 from .document import MAP, PLOT, Picture, Section, templates
 from .reader import Absent, Reader
 
@@ -94,6 +95,22 @@ _CONTENTS: dict[str, tuple[list[Panel], list[Callable[[Reader], tables.Table]]]]
             Panel(convergence.gamma, "The strength of light deflection: γ = 1 in general relativity."),
         ],
         [tables.calibration, tables.global_parameters],
+    ),
+    "Orbits": (
+        [
+            Panel(
+                orbit.periodogram, "Of the source with the most significant orbit. Higher is a better fit."
+            ),
+            Panel(
+                orbit.orbit, "Each transit lies off the fitted orbit by its residual, along scan.", "", _TRACK
+            ),
+            Panel(
+                orbit.orbit_residuals,
+                "The weighted mean of each transit. A pattern is motion that the orbit lacks.",
+            ),
+            Panel(orbit.velocities, "They are fitted together with the astrometry."),
+        ],
+        [tables.orbits],
     ),
     "One source": (
         [

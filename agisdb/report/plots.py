@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import pyarrow as pa
 from matplotlib.axes import Axes
 
 from ..query.session import Session
 from . import convergence, focal_plane, instrument, sky, source
+from .companions import orbit
+from .companions.limits import detection_limits
 from .reader import Reader
 
 
@@ -116,3 +119,23 @@ class Plots:
     def source_residuals(self, ax: Axes | None = None, *, source_id: int | None = None) -> Axes:
         """One source's along-scan residuals by time."""
         return self._draw(source.source_residuals, ax, source_id)
+
+    def periodogram(self, ax: Axes | None = None, *, source_id: int | None = None) -> Axes:
+        """How well orbits of each period fit one source. By default that with the most significant orbit."""
+        return self._draw(orbit.periodogram, ax, source_id)
+
+    def orbit(self, ax: Axes | None = None, *, source_id: int | None = None) -> Axes:
+        """One source's orbit about the barycentre, with its transits."""
+        return self._draw(orbit.orbit, ax, source_id)
+
+    def orbit_residuals(self, ax: Axes | None = None, *, source_id: int | None = None) -> Axes:
+        """One source's along-scan residuals by the phase of its orbit."""
+        return self._draw(orbit.orbit_residuals, ax, source_id)
+
+    def velocities(self, ax: Axes | None = None, *, source_id: int | None = None) -> Axes:
+        """One source's radial velocities by phase, less their zero points, with the fitted curve."""
+        return self._draw(orbit.velocities, ax, source_id)
+
+    def detection_limits(self, ax: Axes | None = None, *, limits: pa.Table) -> Axes:
+        """The result of ``db.detection_limits``: in masses if it has them, and else in mas."""
+        return self._draw(lambda _, axes: detection_limits(axes, limits), ax)

@@ -36,12 +36,12 @@ def choice(name: str, value: str, options: Mapping[str, Any]) -> Any:
 
 class Reader:
     def __init__(self, session: Session) -> None:
-        self.state, self._session = session.state, session
+        self.state, self.session = session.state, session
         self._answers: dict[str, pa.Table] = {}
 
     def query(self, text: str) -> pa.Table:
         if text not in self._answers:
-            self._answers[text] = self._session.sql(text).to_arrow_table()
+            self._answers[text] = self.session.sql(text).to_arrow_table()
         return self._answers[text]
 
     def step(self, name: str, **parts: object) -> pa.Table:

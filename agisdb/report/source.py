@@ -6,7 +6,6 @@ transit measures one direction only, so it is drawn on the track, moved by its r
 direction z x r.
 """
 
-from numbers import Integral
 from typing import Any
 
 import erfa
@@ -16,8 +15,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from scipy.spatial.transform import Rotation
 
-from ..errors import InputError
-from ..models.units import JD_2010, YEAR_NS
+from ..models import orbits
+from ..models.units import DAY_NS, JD_2010, YEAR_NS
+from ..query.orbits.motion import ELEMENTS
+from ..refit.companions.source import checked_id
 from ..solver.stored_attitude import attitude_of
 from . import style
 from .reader import LEAST_WEIGHT, Reader, floats
@@ -32,9 +33,7 @@ def _source(reader: Reader, source_id: int | None) -> dict[str, Any]:
         chosen = reader.step("showpiece")["source_id"].to_pylist()
         reader.require(chosen, "solved source among those sampled")
         (source_id,) = chosen
-    if not isinstance(source_id, Integral) or abs(int(source_id)) >= 2**63:
-        raise InputError(f"source_id must be an integer of 64 bits, not {source_id!r}")
-    found = reader.step("source", source_id=int(source_id)).to_pylist()
+    found = reader.step("source", source_id=checked_id(source_id)).to_pylist()
     reader.require(found, f"source {source_id}")
     reader.require(found[0]["status"] == "ok", f"solution for source {source_id}: {found[0]['status']}")
     return found[0]
@@ -72,6 +71,9 @@ def _offsets_mas(reader: Reader, source: dict[str, Any], times_ns: np.ndarray) -
     offsets = -source["parallax"] * _observer_au(reader, times_ns) @ _east_north(source).T
     for name, factor in (("pm", t), ("accel_", t**2 / 2), ("deriv_accel_", t**3 / 6)):
         offsets += factor * [source.get(f"{name}{axis}") or 0.0 for axis in ("ra", "dec")]
+    if source.get("period"):
+        days = t[:, 0] * orbits.YEAR_DAYS
+        offsets += np.column_stack(orbits.offsets_mas(days, *(source[name] for name in ELEMENTS)))
     return offsets
 
 
@@ -94,20 +96,34 @@ def track(reader: Reader, ax: Axes, source_id: int | None = None) -> None:
     transits = _transits(reader, source)
     transits = transits.filter(transits["residual"].is_valid())
     times_ns, along = transits["obs_time_tcb"].to_numpy(), _scan_directions(reader, source, transits)
-    curve = _offsets_mas(reader, source, np.linspace(times_ns[0], times_ns[-1], 500))
-    seen = _offsets_mas(reader, source, times_ns) + floats(transits, "residual")[:, None] * along
-    bars = floats(transits, "error")[:, None] * along
+    revolutions = (times_ns[-1] - times_ns[0]) / DAY_NS / (source.get("period") or np.inf)
+    curve = _offsets_mas(
+        reader, source, np.linspace(times_ns[0], times_ns[-1], 500 + min(int(40 * revolutions), 8000))
+    )
     text = f"Fit: parallax {source['parallax']:.3f} ± {source['parallax_error']:.3f} mas"
     ax.plot(*curve.T, color=GREY, linewidth=1, label=text)
+    residuals, errors = floats(transits, "residual"), floats(transits, "error")
+    draw_transits(ax, _offsets_mas(reader, source, times_ns), along, residuals, errors, _years(times_ns))
+    ax.set_title(f"Source {source['source_id']}")
+    style.legend(ax)
+
+
+def draw_transits(
+    ax: Axes,
+    fitted_mas: np.ndarray,
+    along: np.ndarray,
+    residuals: np.ndarray,
+    errors: np.ndarray,
+    years: np.ndarray,
+) -> None:
+    """On the sky, east to the left. The first two are [transit, (east, north)]."""
+    seen, bars = fitted_mas + residuals[:, None] * along, errors[:, None] * along
     ax.add_collection(LineCollection(list(np.stack([seen - bars, seen + bars], 1)), colors=GREY, lw=0.8))
-    points = ax.scatter(
-        seen[:, 0], seen[:, 1], c=_years(times_ns), cmap="viridis", s=16, zorder=3, label="Transits"
-    )
+    points = ax.scatter(seen[:, 0], seen[:, 1], c=years, cmap="viridis", s=16, zorder=3, label="Transits")
     ax.figure.colorbar(points, ax=ax, label=style.YEAR, pad=0.02, fraction=0.05, format="{x:.9g}")
-    style.label(ax, f"Source {source['source_id']}", "ΔRA cos Dec [mas]", "ΔDec [mas]")
+    style.label(ax, "", "ΔRA cos Dec [mas]", "ΔDec [mas]")
     ax.set_aspect("equal", adjustable="datalim")
     ax.xaxis.set_inverted(True)
-    style.legend(ax)
 
 
 def source_residuals(reader: Reader, ax: Axes, source_id: int | None = None) -> None:

@@ -28,7 +28,11 @@ def headline(reader: Reader, status: Status) -> list[tuple[str, str]]:
     for last in reader.iterations.to_pylist()[-1:]:
         facts.append(("Solved", f"{reader.total('n_sources', 'ok'):,}"))
         facts.append(("Primary", f"{reader.total('n_primary'):,}"))
-        facts.append(("Parallax updates, RSE", f"{number(last['parallax_update_rse'], 1e3, 2)} µas"))
+        if last["parallax_update_rse"] is not None:
+            facts.append(("Parallax updates, RSE", f"{number(last['parallax_update_rse'], 1e3, 2)} µas"))
+    if status.result and (counts := status.result.solution_types):
+        facts.append(("With an orbit", f"{counts.get('orbit', 0):,}"))
+        facts.append(("Accelerating", f"{counts.get('7p', 0) + counts.get('9p', 0):,}"))
     if status.result and status.result.uwe is not None:
         facts.append(("UWE, median", number(status.result.uwe)))
     if reader.has_truth and reader.total("n_sources", "ok"):
@@ -104,6 +108,22 @@ def failures(reader: Reader) -> Table:
     found = [row for row in reader.step("census").to_pylist() if row["status"] != "ok"]
     rows = [[row["status"], f"{row['n_sources']:,}"] for row in found]
     return Table("Sources without a solution", ["Status", "Sources"], rows)
+
+
+def orbits(reader: Reader) -> Table:
+    reader.require(reader.state.has("orbits"), "orbits")
+    columns = {
+        "period": "Period [d]",
+        "eccentricity": "Eccentricity",
+        "semi_major_axis": "Semi-major axis [mas]",
+        "parallax": "Parallax [mas]",
+        "mass_function": "Mass function [M☉]",
+        "significance": "Significance",
+        "uwe": "UWE",
+    }
+    found = reader.step("orbits/best", count=20).to_pylist()
+    rows = [[str(row["source_id"]), *(number(row[name]) for name in columns)] for row in found]
+    return Table("The most significant orbits", ["Source", *columns.values()], rows)
 
 
 def calibration(reader: Reader) -> Table:

@@ -17,7 +17,7 @@ from ..models.calibration import Layout
 from ..models.spline import Knots
 from ..models.units import MAS, SECOND_NS
 from ..store.folder import Writer
-from ..store.state import Partition, State
+from ..store.state import DRAFTS, Partition, State
 from ..udfs.support.jit import Floats, Ints
 from . import following, noise
 from .blocks import features
@@ -172,11 +172,24 @@ def without_covariances(state: State) -> State:
     )
 
 
+def without_orbits(state: State) -> State:
+    """For a solve in which all sources have one model. Fits about orbits are no start for it."""
+    state = state.without(*DRAFTS).with_notes(search=None)
+    if not state.has("orbits"):
+        return state
+    return (
+        state.without("orbits", "fits")
+        .with_notes(orbits=None, solution_types=None)
+        .with_tables(epoch_rv=None)
+    )
+
+
 def restarted(state: State) -> State:
     """After any change to the problem: the next solve starts its scheme afresh, from the present values."""
     return (
         without_covariances(state)
-        .with_notes(memory=None)
+        .without(*DRAFTS)
+        .with_notes(memory=None, search=None)
         .with_tables(memory_rhs=None, memory_direction=None, memory_sample=None)
     )
 

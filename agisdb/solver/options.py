@@ -19,6 +19,14 @@ def choice(what: str, given: str, allowed: Any) -> str:
     return given.lower()
 
 
+def refuse_orbits(state: State, what: str) -> None:
+    if state.has("orbits"):
+        raise InputError(
+            f"{state.root} is solved with orbits, and {what} need one model for all sources: "
+            "tag it, and solve it with the model 5p or 6p"
+        )
+
+
 @dataclass(frozen=True)
 class SolveOptions:
     blocks: str

@@ -43,7 +43,7 @@ class Iteration:
     passes: int
     seconds: float
     objective: float
-    parallax_update_rse: float
+    parallax_update_rse: float | None  # a search for orbits has none
     attitude_update_rse: float | None
     calibration_update_rms: float | None
     parallax_error_rse: float | None
@@ -52,6 +52,11 @@ class Iteration:
     weights_frozen: bool
     stop_reason: str | None
     inner_steps: int = 0
+
+
+def updates_text(done: Iteration) -> str:
+    updates_mas = done.parallax_update_rse
+    return "" if updates_mas is None else f"parallax updates {1000 * updates_mas:.3g} µas"
 
 
 def solve(
@@ -91,7 +96,7 @@ def solve(
 def _resumed(
     state: State, writer: Writer, executor: Executor, options: SolveOptions, on_inner_step: Callable[[], None]
 ) -> tuple[ReducedSystem, Memory]:
-    before = state.notes["solution"]
+    state, before = configure.without_orbits(state), state.notes["solution"]
     memory = Memory(frozen=not options.is_robust)
     if before == options.as_notes() and (kept := state.notes.get("memory")) and set(kept) < set(vars(memory)):
         tables = {name: state.tables.get(f"memory_{name}") for name in _VECTORS}

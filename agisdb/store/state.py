@@ -16,9 +16,12 @@ from ..errors import AgisError, InputError
 from ..sql import identifier, statement
 from .files import FileEntry, attached, read_table, refuse_unusable, storage_errors
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+VERSION_WITHOUT_ORBITS = 2
 STATE_FILE = "state.duckdb"
 MISSION, EPOCHS = "mission", "epoch astrometry"
+# The kinds of set of an unfinished search for orbits, and those that they become.
+DRAFTS = {f"draft_{kind}": kind for kind in ("astrometry", "fits", "orbits")}
 # What a note means where it is absent. A note that is added later gets its entry here.
 NOTE_DEFAULTS: dict[str, Any] = {
     "has_truth": False,
@@ -27,6 +30,9 @@ NOTE_DEFAULTS: dict[str, Any] = {
     "feature_rates": [],
     "restraint": 1e-4,
     "cautions": [],
+    "orbits": None,
+    "search": None,
+    "solution_types": None,
 }
 _FILE_PATH = re.compile(r"files/[\w-]+/[\w-]+\.(duckdb|arrow)", re.ASCII)
 _FILES = pa.schema(
@@ -126,7 +132,8 @@ class State:
         changes: dict[str, pa.Table | None] = dict.fromkeys(old.keys() - self.tables.keys())
         changes |= {name: table for name, table in self.tables.items() if old.get(name) is not table}
         changes["files"] = pa.table(list(zip(*self.files, strict=True)) or [()] * len(_FILES), _FILES)
-        changes["meta"] = pa.table({"format_version": [FORMAT_VERSION], "notes": [json.dumps(self.notes)]})
+        version = FORMAT_VERSION if self.has("orbits") or self.has("draft_orbits") else VERSION_WITHOUT_ORBITS
+        changes["meta"] = pa.table({"format_version": [version], "notes": [json.dumps(self.notes)]})
         return changes
 
     def verify_sizes(self) -> None:

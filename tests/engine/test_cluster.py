@@ -14,6 +14,8 @@ import distributed
 import numpy as np
 import pyarrow as pa
 import pytest
+from binaries import injected, made_up_cadences
+from epoch_cases import saved
 from mission_folders import TINY, catalogue, write_epoch_file, write_folder
 
 import agisdb
@@ -70,6 +72,16 @@ def test_imports_on_workers(tmp_path, client):
             catalogues.append(catalogue(database))
         assert catalogues[0].equals(catalogues[1]) and "ok" in catalogues[0]["status"].to_pylist()
     assert client.status == "running"
+
+
+def test_orbits_on_workers(tmp_path, client, monkeypatch):
+    monkeypatch.setattr("agisdb.refit.archive.merge.GROUP_OBSERVATIONS", 400)
+    path, catalogues = saved(injected(made_up_cadences(), 4, 0, sizes=(5, 20))[0], tmp_path / "a.parquet"), []
+    for resources in ({"threads": 1}, {"client": client}):
+        database = agisdb.import_files(tmp_path / f"{len(catalogues)}.agis", path)
+        database.solve(model="auto", jitter=True, **resources)
+        catalogues.append(catalogue(database))
+    assert catalogues[0].equals(catalogues[1]) and catalogues[0]["period"].null_count == 0
 
 
 def test_a_worker_killed_in_mid_pass(tmp_path, client, expected, monkeypatch):

@@ -18,6 +18,7 @@ from agisdb.report import reader, sky, style
 from agisdb.report.plots import Plots
 
 NAMES = [name for name, _ in inspect.getmembers(Plots, inspect.isfunction) if not name.startswith("_")]
+OF_COMPANIONS = ("periodogram", "orbit", "orbit_residuals", "velocities", "detection_limits")
 MAS = np.radians(1 / 3.6e6)
 
 
@@ -37,7 +38,7 @@ def value_at(ax, lon, lat):
     return image[int((y + 1) / 2 * image.shape[0]), int((2 - x) / 4 * image.shape[1])]
 
 
-@pytest.mark.parametrize("name", sorted(set(NAMES) - {"gamma", "attitude_correction"}))
+@pytest.mark.parametrize("name", sorted(set(NAMES) - {"gamma", "attitude_correction", *OF_COMPANIONS}))
 def test_a_plot_returns_its_axes_with_labels_and_leaves_the_style_alone(solved_demo, ax, name):
     before = dict(dict.items(matplotlib.rcParams))
     assert getattr(solved_demo.plot, name)(ax) is ax

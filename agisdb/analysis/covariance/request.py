@@ -15,7 +15,7 @@ import pyarrow as pa
 from ...arguments import within
 from ...engine.executor import Executor, one_blas_thread
 from ...errors import InputError
-from ...solver.options import choice
+from ...solver.options import choice, refuse_orbits
 from ...solver.system import ReducedSystem
 from ...sql import statement
 from ...store.folder import Writer
@@ -52,6 +52,7 @@ class Request:
         state = writer.state
         if not state.has("fits"):
             raise InputError(f"{state.root} has no solution yet: run `agisdb solve` first")
+        refuse_orbits(state, "total uncertainties")
 
         @contextmanager
         def equations() -> Iterator[tuple[ReducedSystem, Gauge]]:

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ...engine.source_files import matrices_of
 from ...models.sources import column
@@ -43,17 +44,25 @@ class Sample:
         fits, magnitude = read.filter(solved), _joined(state, "observations", "sources", ("phot_g_mean_mag",))
         if not fits.num_rows:
             return cls(read.num_rows, fits, np.zeros(0), np.zeros(0), np.zeros((0, 5)))
-        covariance = matrices_of(fits["covariance"])
-        size = covariance.shape[1]
-        idle_colour = (size == 6) & ~covariance[:, -1, :-1].any(axis=1)  # as in sql/views/fit_quality.sql
-        freedom = np.maximum(column(fits, "n_good_obs_al") - size + idle_colour, 1)
+        covariance = matrices_of(pc.list_slice(fits["covariance"], 0, 15))
+        freedom = np.maximum(column(fits, "n_good_obs_al") - _n_fitted(state, read)[solved], 1)
         return cls(
             read.num_rows,
             fits,
             column(magnitude, "phot_g_mean_mag", np.nan)[solved],
             np.sqrt(column(fits, "chi2_al") / freedom),
-            np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)[:, :5]),
+            np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)),
         )
+
+
+def _n_fitted(state: State, fits: pa.Table) -> Floats:
+    """As in sql/views/fit_quality.sql: a colour that no observation depends on does not count."""
+    lists = fits["covariance"].combine_chunks()
+    size, values = np.floor(np.sqrt(2 * lists.value_lengths().to_numpy())), lists.values.to_numpy(False)
+    size[size == 6] -= ~values[lists.offsets.to_numpy()[:-1][size == 6, None] + np.arange(15, 20)].any(axis=1)
+    if state.has("orbits"):
+        size[_joined(state, "orbits", "orbits", ("period",))["period"].is_valid().to_numpy()] = 12
+    return size
 
 
 def _joined(state: State, kind: str, name: str, columns: tuple[str, ...]) -> pa.Table:

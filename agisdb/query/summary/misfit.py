@@ -81,7 +81,7 @@ def _likely_cause(state: State, sample: Sample, ratio: float) -> str:
     last, ever_solved = history[-1], set("".join(row["blocks"] for row in history))
     if state.is_mission and "A" not in ever_solved and ratio < GROSS:
         return "The attitude has not been solved: add A to the blocks."
-    cause = _fault_of_a_mission(state, sample, ratio) if state.is_mission else _fault_of_epochs(ratio)
+    cause = _fault_of_a_mission(state, sample, ratio) if state.is_mission else _fault_of_epochs(state, ratio)
     if ratio < GROSS and "C" not in ever_solved and any(not e.frozen for e in state.settings.calibration):
         cause = "The calibration has not been solved: add C to the blocks."
     elif ratio < GROSS and last["weights"] == "formal":
@@ -111,10 +111,10 @@ def _fault_of_a_mission(state: State, sample: Sample, ratio: float) -> str:
     )
 
 
-def _fault_of_epochs(ratio: float) -> str:
+def _fault_of_epochs(state: State, ratio: float) -> str:
     if ratio >= GROSS:
         return "A column probably has the wrong unit or meaning: check the centroids, errors and scan angles."
-    return (
-        "The sources may be binaries (try the model 7p or 9p), or the data need a calibration effect "
-        "or an attitude correction (the blocks C and A)."
-    )
+    other = "The sources may be binaries (try the model auto)"
+    if state.has("orbits"):
+        other = "The stated errors may be too small (try --jitter)"
+    return f"{other}, or the data need a calibration effect or an attitude correction (the blocks C and A)."

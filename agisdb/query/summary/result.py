@@ -22,6 +22,7 @@ class Result:
     scatter_mas: dict[str, float] | None  # its RSE
     global_parameters: dict[str, tuple[float, float | None]]  # the solved ones, with formal uncertainties
     misfit: str | None
+    solution_types: dict[str, int] | None = None  # the number of sources of each, after orbit or auto
 
     @classmethod
     def of(cls, state: State) -> Self | None:
@@ -43,10 +44,13 @@ class Result:
                 if state.is_mission and row["status"] in ("ok", "weak")
             },
             misfit=misfit_caution(state, sample),
+            solution_types=state.notes["solution_types"],
         )
 
     def lines(self, n_sources: int) -> dict[str, str]:
         lines = {"sources solved": f"{'about ' * bool(self.n_sampled)}{self.n_solved:,} of {n_sources:,}"}
+        if self.solution_types:
+            lines["solution types"] = ", ".join(f"{name}: {n:,}" for name, n in self.solution_types.items())
         if self.n_sampled:
             lines["figures from"] = f"a sample of {self.n_sampled:,} sources"
         if self.uwe is None:

@@ -1,0 +1,1 @@
+"""What the views need of a solution with orbits."""

@@ -1,0 +1,1 @@
+"""Orbits in a database: the solve, and what is asked of one source."""

@@ -1,0 +1,108 @@
+"""Which companions of a source would have been found, by period."""
+
+import logging
+from collections.abc import Sequence
+from functools import partial
+from itertools import product
+
+import numpy as np
+import pyarrow as pa
+from scipy import optimize, special
+
+from ...engine.executor import Executor, one_blas_thread
+from ...errors import InputError
+from ...models.masses import companion_mass
+from ...models.orbits import YEAR_DAYS, mass_function
+from ...udfs.support.jit import Floats
+from ..orbits.search import MIN_TRANSITS
+from .elements import check_star
+from .injection import LEVELS, PERCENTAGES, Cadence, limits_mas
+from .source import Source
+
+log = logging.getLogger("agisdb")
+
+ROUND_PERIODS_DAYS = np.outer(10.0 ** np.arange(-1, 6), [1, 1.5, 2, 3, 5, 7]).ravel().round(2)
+EXCESS_CHANCE = 1e-3
+N_FITTED = {"7p": 7, "9p": 9, "orbit": 12}
+
+
+def _noise_mas(source: Source) -> Floats:
+    """The stated errors of the transits, and what more their residuals plainly scatter."""
+    variance, squares = 1 / source.transits.weight, source.residuals_mas**2
+    model = source.solution.get("solution_type") or source.session.state.notes["solution"]["model"]
+    freedom = len(squares) - N_FITTED.get(model, 5)
+    if special.chdtrc(freedom, np.sum(squares / variance)) > EXCESS_CHANCE:
+        return np.sqrt(variance)
+    excess = optimize.brentq(lambda more: np.sum(squares / (variance + more)) - freedom, 0, squares.sum())
+    advice = " If it is a companion's motion, solve with the model auto first."
+    log.warning(
+        f"The transits of source {source.source_id} scatter about its solution ({model}) by "
+        f"{excess**0.5:.2g} mas beyond their errors of {np.median(variance) ** 0.5:.2g} mas. "
+        f"The limits include that noise.{advice * (not source.session.state.has('orbits'))}"
+    )
+    return np.sqrt(variance + excess)
+
+
+def _trial_periods(given: Sequence[float] | None, searched: tuple[float, float]) -> Floats:
+    """By default a year is among them, where the parallax takes up part of an orbit."""
+    if given is None:
+        periods = np.append(ROUND_PERIODS_DAYS, YEAR_DAYS)
+        return np.union1d(searched, periods[(searched[0] < periods) & (periods < searched[1])])
+    try:
+        periods = np.unique(np.array(given.to_value("d") if hasattr(given, "to_value") else given, float))
+    except (TypeError, ValueError):
+        periods = np.zeros(0)
+    if not len(periods) or not (searched[0] <= periods[0] and periods[-1] <= searched[1]):
+        raise InputError(
+            f"at {given!r}: give periods within those searched, {searched[0]:g} to {searched[1]:g} days"
+        )
+    return periods
+
+
+def _check(source: Source, star_mass: float | None, eccentricity: float | None) -> None:
+    where, solution = f"{source.session.state.root}: source {source.source_id}", source.solution
+    if eccentricity is not None and not 0 <= eccentricity <= 0.95:
+        raise InputError(f"the eccentricity must be from 0 to 0.95, not {eccentricity:g}")
+    if (count := len(source.transits.days)) < MIN_TRANSITS:
+        raise InputError(f"{where} has {count} usable transits, and an orbit needs {MIN_TRANSITS}")
+    check_star(star_mass)
+    if star_mass is not None and solution["parallax"] < 3 * solution["parallax_error"]:
+        raise InputError(
+            f"{where} has a parallax of {solution['parallax']:.3g} ± {solution['parallax_error']:.2g} "
+            "mas, which gives no distance and no masses: leave out the star's mass"
+        )
+
+
+def detection_limits(
+    source: Source,
+    star_mass: float | None,
+    eccentricity: float | None,
+    at: Sequence[float] | None,
+    executor: Executor,
+) -> pa.Table:
+    _check(source, star_mass, eccentricity)
+    periods = _trial_periods(at, source.periods)
+    task = partial(limits_mas, Cadence(source.transits, _noise_mas(source), source.periods), eccentricity)
+    with one_blas_thread():
+        sizes = np.array(list(executor.map(task, periods.tolist()))).reshape(len(periods), -1).T
+    names = [f"{level}_{percent}" for level in LEVELS for percent in PERCENTAGES]
+    columns = {f"a0_{name}": size for name, size in zip(names, sizes, strict=True)}
+    if star_mass is not None:
+        masses = companion_mass(mass_function(sizes, source.solution["parallax"], periods), star_mass).value
+        columns |= {f"mass_{name}": mass for name, mass in zip(names, masses, strict=True)}
+    known = {name: pa.array(values, from_pandas=True) for name, values in columns.items()}
+    return pa.table({"source_id": np.full(len(periods), source.source_id), "period": periods, **known})
+
+
+def column_notes() -> tuple[dict[str, str], dict[str, str]]:
+    """Units and descriptions."""
+    units, descriptions = {"period": "d"}, {"period": "Period of the companions"}
+    sizes = (
+        ("a0", "mas", "Semi-major axis of the photocentre"),
+        ("mass", "solMass", "Mass of a dark companion"),
+    )
+    outcomes = zip(LEVELS, ("are not taken for single stars", "are given an orbit"), strict=True)
+    for (size, unit, what), (level, outcome), percent in product(sizes, outcomes, PERCENTAGES):
+        units[name := f"{size}_{level}_{percent}"] = unit
+        descriptions[name] = f"{what} at which {percent} % {outcome}"
+    return units, descriptions

@@ -1,0 +1,1 @@
+"""Plots of one source's orbit, and of its detection limits."""

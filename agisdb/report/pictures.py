@@ -1,0 +1,33 @@
+"""Plots as a picture file, for the command line."""
+
+import io
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..arguments import refuse_unwritable
+from ..errors import InputError
+from ..query.export import refuse_database_folder
+from . import document
+
+SUFFIXES = (".png", ".pdf", ".svg")
+PANEL_INCHES, DPI = (6.0, 4.2), 110
+
+
+def check_path(path: Path) -> None:
+    if path.suffix.lower() not in SUFFIXES:
+        raise InputError(f"{path}: the name of a picture ends in one of {', '.join(SUFFIXES)}")
+    refuse_database_folder(path)
+    refuse_unwritable(path)
+
+
+def write(plots: Sequence[Callable[[Axes], object]], path: Path) -> None:
+    """Two side by side."""
+    columns, rows = min(len(plots), 2), -(-len(plots) // 2)
+    figure = Figure((PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows), DPI, layout="constrained")
+    for place, draw in enumerate(plots, 1):
+        draw(figure.add_subplot(rows, columns, place))
+    figure.savefig(content := io.BytesIO(), format=path.suffix[1:].lower())
+    document.write(content.getvalue(), path)
