@@ -4,15 +4,19 @@
 
 A page's blocks run in order, in an empty folder:
 
+- ``<!-- data: PATH -->`` puts that file of the outside data, in ../shared/data, into the folder.
 - A block below ``<!-- file: NAME -->`` is saved as that file.
 - Each ``$ agisdb`` command of a ``console`` block is run. If any line stands below it, that is its output.
 - A ``python`` block is run. If an ``output`` block follows it, that is what it prints.
+
+A picture that the examples draw takes the place of the one of that name in docs/images, if the page shows it.
 """
 
 import io
 import os
 import re
 import shlex
+import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -20,10 +24,14 @@ from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from PIL import Image
+
 from agisdb.commands import main
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+OUTSIDE_DATA = ROOT.parent / "shared" / "data"
+DATA = re.compile(r"<!-- data: (\S+) -->")
 BLOCK = re.compile(r"(?:<!-- file: (\S+) -->\n)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 _COMMAND = re.compile(r'^\$ ((?:"[^"]*"|\\\n|[^"\n])*)\n((?:(?!\$ ).*\n)*)', re.MULTILINE)
 _ITERATIONS = re.compile(r"(^ *\d+  \w.* s   objective .*\n)+", re.MULTILINE)
@@ -44,6 +52,8 @@ def has_examples(page: Path) -> bool:
 def outputs(page: Path) -> Iterator[Output]:
     """Runs the page's examples in the current folder."""
     names, printed = {"__name__": "example"}, ""
+    for name in DATA.findall(page.read_text(encoding="utf-8")):
+        shutil.copyfile(OUTSIDE_DATA / name, Path(name).name)
     for block in BLOCK.finditer(page.read_text(encoding="utf-8")):
         file, language, text = block.groups()
         if file:
@@ -92,9 +102,13 @@ def shape(text: str) -> list[list[str]]:
 
 
 def refresh(page: Path) -> None:
+    text = page.read_text(encoding="utf-8")
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         found = list(outputs(page))
-    text = page.read_text(encoding="utf-8")
+        for picture in Path().glob("*.png"):
+            if f"(images/{picture})" in text:
+                small = Image.open(picture).convert("RGB").quantize()
+                small.save(page.parent / "images" / picture, optimize=True)
     for start, shown, real in reversed(found):
         text = text[:start] + real + text[start + len(shown) :]
     page.write_text(text, encoding="utf-8")

@@ -4,15 +4,18 @@ import re
 
 import pytest
 import typer
-from examples import BLOCK, PAGES, ROOT, has_examples, outputs, shape
+from examples import BLOCK, DATA, PAGES, ROOT, has_examples, outputs, shape
 
 import agisdb
 from agisdb.commands import app
 
 
-@pytest.mark.parametrize(
-    "page", list(filter(has_examples, PAGES)), ids=lambda page: str(page.relative_to(ROOT))
-)
+def with_marks(page):
+    marks = [pytest.mark.reference] * bool(DATA.search(page.read_text(encoding="utf-8")))
+    return pytest.param(page, id=str(page.relative_to(ROOT)), marks=marks)
+
+
+@pytest.mark.parametrize("page", [with_marks(page) for page in PAGES if has_examples(page)])
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
