@@ -27,7 +27,15 @@ from .files import TABLE_SUFFIXES, Input, members
 from .readers.detect import stored_tables
 from .writers import write_table
 
-__all__ = ["Column", "column_names", "find_table", "read_table", "stream_table", "tables_as_files"]
+__all__ = [
+    "Column",
+    "column_names",
+    "find_table",
+    "read_selected",
+    "read_table",
+    "stream_table",
+    "tables_as_files",
+]
 
 
 def stream_table(
@@ -37,8 +45,11 @@ def stream_table(
 
     With `keep_others`, the fields' metadata hold units and descriptions.
     """
-    selection, schema = Selection(columns, keep_others), None
-    chosen = _the_input(source, selection)
+    return _stream(source, Selection(columns, keep_others))
+
+
+def _stream(source: TableLike, selection: Selection) -> Iterator[pa.Table]:
+    chosen, schema = _the_input(source, selection), None
     for _, _, table in read_batches([chosen], selection, lambda batch: batch.table):
         if schema is not None and table.schema != schema:
             raise InputError(
@@ -49,7 +60,11 @@ def stream_table(
 
 
 def read_table(source: TableLike, columns: Sequence[Column], *, keep_others: bool = True) -> pa.Table:
-    return pa.concat_tables(stream_table(source, columns, keep_others=keep_others)).combine_chunks()
+    return read_selected(source, Selection(columns, keep_others))
+
+
+def read_selected(source: TableLike, selection: Selection) -> pa.Table:
+    return pa.concat_tables(_stream(source, selection)).combine_chunks()
 
 
 def column_names(source: TableLike, columns: Sequence[Column]) -> tuple[str, ...]:

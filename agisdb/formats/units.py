@@ -38,6 +38,7 @@ def plain(unit: str | None) -> str:
         return ""
     unit = re.sub(r"(?i)julian[ _]?(years?|days?)", r"\1", unit.replace("⁻¹", "-1").replace("−", "-"))
     unit = re.sub(r"(?i)^(barycentric )?b?jd\b.*2 ?455 ?197\.5.*", "d", unit)
+    unit = re.sub(r"(?i)^[ck]?m ?/ ?s$", lambda speed: speed[0].lower(), unit)
     unit = re.sub(r"(?i)^obmt\W+(?=rev)", "", unit)
     unit = re.sub(r"[^\W\d]+|°", lambda word: _SPELLINGS.get(word[0].lower(), word[0]), unit)
     unit = re.sub(r"^(\w+?)(\*\*|\^)?-1$", r"1/\1", unit.replace("µ", "u").replace("μ", "u"))

@@ -97,6 +97,17 @@ def is_known(name: str) -> bool:
     return values.name_key(name) in _KEYS
 
 
+def with_source_id(source: Input, constants: Mapping[str, Constant]) -> Mapping[str, Constant]:
+    """An identifier in the content outranks one in the name."""
+    if constants.get("sourceid", Constant("")).text.strip():
+        return constants
+    number = re.search(r"Gaia[ _]DR4\w*? (\d{1,19})\.|(?<!\d)(\d{15,19})(?!\d)", source.name)
+    if number and int(number[1] or number[2]) < 2**63:
+        return {**constants, "sourceid": Constant(number[1] or number[2])}
+    is_bh3 = isinstance(source, InputFile) and "bh3" in source.name.lower()
+    return {**constants, "sourceid": Constant(str(BH3_SOURCE_ID) if is_bh3 else "")}
+
+
 class EpochSelection(Selection):
     def __init__(self, keep_others: bool) -> None:
         super().__init__(COLUMNS, keep_others)
@@ -108,14 +119,7 @@ class EpochSelection(Selection):
         return names, _BH3_COLUMNS if is_bh3 else COLUMNS
 
     def constants(self, source: Input, table: StoredTable) -> Mapping[str, Constant]:
-        """An identifier in the content outranks one in the name."""
-        if table.constants.get("sourceid", Constant("")).text.strip():
-            return table.constants
-        number = re.search(r"Gaia[ _]DR4\w*? (\d{1,19})\.|(?<!\d)(\d{15,19})(?!\d)", source.name)
-        if number and int(number[1] or number[2]) < 2**63:
-            return {**table.constants, "sourceid": Constant(number[1] or number[2])}
-        is_bh3 = isinstance(source, InputFile) and "bh3" in source.name.lower()
-        return {**table.constants, "sourceid": Constant(str(BH3_SOURCE_ID) if is_bh3 else "")}
+        return with_source_id(source, table.constants)
 
     def relevant(self, source: Input, tables: list[StoredTable]) -> list[StoredTable]:
         """Those with centroids. If one of them lacks another column, it is not passed over in silence."""

@@ -12,6 +12,7 @@ from .options import OrbitOptions
 
 POOR_FIT_ABOVE = 1.4  # uwe
 POOR_GOF_ABOVE = 5.0
+TOO_GOOD_BELOW = 1e-3  # the reduced chi-square of the velocities
 VAGUE_BELOW = 3.0  # significance
 UNIT_SLIP = 1000.0, 4.0  # the ratio of m/s and km/s, and the factor within which it is recognised
 
@@ -28,6 +29,8 @@ def _of_velocities(catalogue: pa.Table, epoch_rv: pa.Table) -> list[tuple[Flags,
     too_large, too_small = differs & (ratio > slip / slack), differs & (ratio < slack / slip)
     loose = "Their scale was left free (flag_rv_amplitude, rv_amplitude_ratio)."
     listed = pc.is_in(catalogue["source_id"], epoch_rv["source_id"]).to_numpy()
+    is_misfit, count = _flag(catalogue, "flag_rv_misfit"), floats(catalogue, "rv_n_obs")
+    freedom = count - pc.list_value_length(catalogue["rv_zero_points"]).to_numpy()
     return [
         (
             too_large,
@@ -41,15 +44,21 @@ def _of_velocities(catalogue: pa.Table, epoch_rv: pa.Table) -> list[tuple[Flags,
             f"but declared as m/s. {loose}",
         ),
         (
-            differs & ~too_large & ~too_small,
+            differs & ~too_large & ~too_small & ~is_misfit,
             "the radial velocities vary by another amount than the orbit and parallax imply. The "
             f"companion may be luminous, or the velocities not in km/s. {loose}",
         ),
         (
-            _flag(catalogue, "flag_rv_misfit"),
-            "the radial velocities do not follow the astrometric orbit (flag_rv_misfit). Their time scale "
-            "may be wrong: obs_time_rv is the barycentric Julian date minus 2455197.5. "
-            "If it is right, try --jitter.",
+            is_misfit,
+            "the radial velocities do not follow the astrometric orbit, so the elements are unreliable "
+            "(flag_rv_misfit). Their time scale may be wrong: obs_time_rv is the barycentric Julian date "
+            "minus 2455197.5. If it is right, their errors may be too small (see --jitter), or there is a "
+            "third body.",
+        ),
+        (
+            (freedom >= 3) & (floats(catalogue, "rv_chi2") < TOO_GOOD_BELOW * freedom),
+            "the radial velocities scatter far less than their errors, and so count for little. If the "
+            "errors are in m/s, declare that, as in 'radial_velocity_error [m/s]'.",
         ),
         (
             listed
@@ -68,6 +77,7 @@ def doubts(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None
 def tally(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None) -> Tally:
     chance = floats(catalogue, "false_alarm_probability")
     is_real, scatter = chance < COMPANION_BELOW, floats(catalogue, "uwe")
+    is_poor = (scatter > POOR_FIT_ABOVE) & (floats(catalogue, "gof") > POOR_GOF_ABOVE)
     has_excess = floats(catalogue, "astrometric_excess_noise") > 0
     is_unbounded = _flag(catalogue, "flag_period_unbounded") | _flag(catalogue, "flag_eccentricity_unbounded")
     kinds = [
@@ -77,7 +87,7 @@ def tally(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None)
             "--model auto keeps only significant orbits.",
         ),
         (
-            is_real & (scatter > POOR_FIT_ABOVE) & (floats(catalogue, "gof") > POOR_GOF_ABOVE) & ~has_excess,
+            is_real & is_poor & ~has_excess & ~_flag(catalogue, "flag_rv_misfit"),
             f"uwe about the orbit is above {POOR_FIT_ABOVE}, so the errors are too small. "
             "--jitter allows for more noise, and --weights decay for outliers.",
         ),

@@ -27,7 +27,7 @@ from .transits import Ccds, Transits, ccds_of, ranges, sums_by_range
 from .velocities import Velocities, velocities_of
 from .weighing import Weigher, downweights_of, without_perspective
 
-WEIGHT_ROUNDS = 3
+ROBUST_ROUNDS, JITTER_ROUNDS = 5, 3
 NO_ORBIT = SINGULAR + 1  # one more status
 
 
@@ -93,7 +93,7 @@ def _with_orbits(group: EpochGroup, weigher: Weigher, epoch_rv: pa.Table | None)
     velocities = {} if epoch_rv is None else velocities_of(epoch_rv, source_ids, weigher.ref_epoch)
     ccds = ccds_of(group, options.all_rows, weigher.ref_epoch)
     tables = weigher.fit(group, ccds, "5p", options.companion_weights)
-    for _ in range(WEIGHT_ROUNDS if options.is_robust or options.jitter else 1):
+    for _ in range(ROBUST_ROUNDS if options.is_robust else JITTER_ROUNDS if options.jitter else 1):
         excess_variance = column(_fits(tables), "excess_variance")
         transits = without_perspective(tables, ccds).means(excess_variance, downweights_of(tables, ccds))
         found = _found(transits, velocities, options)

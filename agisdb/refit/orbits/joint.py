@@ -20,6 +20,7 @@ from ...udfs.orbits.grid import all_gains
 from ...udfs.orbits.refinement import MAX_ECCENTRICITY
 from ...udfs.orbits.search import START_SHARE
 from ...udfs.support.jit import Floats, Ints
+from .choice import COMPANION_BELOW
 from .search import N_PARAMETERS, Minima, frequency_grid
 from .shapes import trial_shapes
 from .solution import (
@@ -46,6 +47,7 @@ GRID_STARTS = 6
 MAX_EVALUATIONS = 100
 REFUSED_ABOVE = 30.0  # a rise of chi-square, in units of the reduced one
 MISFIT_ABOVE = 25.0  # the velocities' reduced chi-square
+EXCUSED_BELOW = 0.1  # the share of their variance that the orbit leaves
 JITTER_ROUNDS = 2
 
 
@@ -150,15 +152,21 @@ def _jacobian(function: Callable[[Floats], Floats], unknowns: Floats) -> Floats:
     return (values[: len(steps)] - values[len(steps) :]).T / (2 * steps)
 
 
+def _unit_variance(alone: Minima, transits: Transits) -> float:
+    return max(1.0, alone.chi2[0] / (len(transits.days) - N_PARAMETERS))
+
+
 def _trials(problem: Problem, alone: Minima) -> Floats:
     """[3, trial]: the astrometry's own minimum, and the peaks of a grid that adds the velocities' gains."""
     transits, velocities, shapes = problem.transits, problem.velocities, trial_shapes()
     frequencies = frequency_grid(problem.periods, np.ptp(np.concatenate([transits.days, velocities.days])))
     gains = all_gains(transits.for_kernels(), problem.origin_days, shapes, frequencies)
+    own = gains.max(axis=1)
+    is_possible = own >= START_SHARE * (own.max() - REFUSED_ABOVE * _unit_variance(alone, transits))
     gains += all_gains(
         velocities.as_transits().for_kernels(), problem.origin_days, trial_shapes(True), frequencies
     )
-    tops = np.pad(gains.max(axis=1), 1)
+    tops = np.pad(gains.max(axis=1) * is_possible, 1)
     peaks = np.flatnonzero(
         (tops[1:-1] >= np.maximum(tops[2:], tops[:-2])) & (tops[1:-1] >= START_SHARE * tops.max())
     )
@@ -264,6 +272,18 @@ def _rivalry(problem: Problem, minima: list[Minimum], alone: Minima) -> Minima:
     )
 
 
+def _is_misfit(problem: Problem, loose: Minimum, alone: Minima) -> bool:
+    """The velocities pull the transits off a real orbit, or miss it. A jitter excuses only a small miss."""
+    transits, velocities, unknowns = problem.transits, problem.velocities, _one(loose.unknowns)
+    rise = np.sum(problem.residuals(unknowns)[0, : len(transits.days)] ** 2) - alone.chi2[0]
+    is_real = alone.false_alarm_probability[0] < COMPANION_BELOW
+    left = np.mean((problem.velocity_residuals(unknowns) / velocities.error_km_s) ** 2)
+    whole = np.mean((velocities.as_transits().centroid_mas / velocities.error_km_s) ** 2)
+    is_excused = problem.jitter_km_s > 0 and left < EXCUSED_BELOW * whole
+    is_pulled = is_real and rise > REFUSED_ABOVE * _unit_variance(alone, transits)
+    return bool(is_pulled or (left > MISFIT_ABOVE and not is_excused))
+
+
 def fit_jointly(
     transits: Transits, velocities: Velocities, alone: Minima, periods: tuple[float, float], jitter: bool
 ) -> tuple[Solution, Minima, VelocityFit]:
@@ -275,11 +295,10 @@ def fit_jointly(
         minima = sorted((problem.minimum(each.unknowns) for each in minima), key=lambda each: each.chi2)
     loose, tied = minima[0], _tied(problem, minima[0])
     squares = problem.residuals(_one(loose.unknowns))[0] ** 2
-    astrometric_unit, velocity_unit = max(1.0, alone.chi2[0] / (n - N_PARAMETERS)), squares[n:].mean()
-    is_misfit = (
-        squares[:n].sum() - alone.chi2[0] > REFUSED_ABOVE * astrometric_unit or velocity_unit > MISFIT_ABOVE
+    is_tied = tied.chi2 - loose.chi2 < REFUSED_ABOVE * max(
+        _unit_variance(alone, transits), squares[n:].mean()
     )
-    is_tied = tied.chi2 - loose.chi2 < REFUSED_ABOVE * max(astrometric_unit, velocity_unit)
+    is_misfit = _is_misfit(problem, loose, alone)
     ratio = abs(loose.unknowns[SCALE] * loose.unknowns[PARALLAX]) / AU_PER_DAY_KM_S
     solution, fit = _report(
         replace(problem, is_tied=is_tied), (tied if is_tied else loose).unknowns, ratio, is_misfit
