@@ -119,6 +119,7 @@ def orbits(reader: Reader) -> Table:
         "parallax": "Parallax [mas]",
         "mass_function": "Mass function [M☉]",
         "significance": "Significance",
+        "false_alarm_probability": "False alarm",
         "uwe": "UWE",
     }
     found = reader.step("orbits/best", count=20).to_pylist()

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from astropy.table import Table
-from binaries import made_up_cadences
+from binaries import made_up_cadences, thinned
 from injections import percent_found, single_star
 from matplotlib.figure import Figure
 
@@ -50,3 +50,9 @@ def test_noise_beyond_the_stated_errors_raises_the_limits(limits, tmp_path, capl
     noisy = database.detection_limits(source_id, at=[200])
     assert "The limits include that noise" in caplog.text
     assert 2.5 < noisy["a0_orbit_50"][0].as_py() / limits["a0_orbit_50"][0].as_py() < 3.5
+
+
+def test_few_transits_bring_a_warning(tmp_path, caplog):
+    database, source_id = single_star(thinned(CADENCE, 15, np.random.default_rng(0)), tmp_path / "a.agis")
+    database.detection_limits(source_id, at=[200])
+    assert "only 15 usable transits" in caplog.text

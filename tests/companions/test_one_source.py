@@ -48,8 +48,8 @@ def test_the_companions_mass_obeys_keplers_law(sample, searched):
     assert (found.unit.period, found.unit.companion_mass) == ("d", "solMass")
 
 
-def test_the_periodogram_is_that_of_plain_least_squares(sample, searched, ax):
-    searched.plot.periodogram(ax, source_id=sample.ids[1])
+def test_the_periodogram_is_that_of_plain_least_squares(sample, imported, ax):
+    imported.plot.periodogram(ax, source_id=sample.ids[1])
     rows = sample.rows_of(1)
     days = (rows["obs_time_tcb"].to_numpy() + rows["obs_time_bary_corr"].to_numpy().astype(float)) / 86400e9
     columns = dict(zip(FIVE, design(rows).T, strict=False))
@@ -165,10 +165,10 @@ def test_bad_requests_get_one_message(sample, imported, searched, cli, command, 
     assert result.status == 2 and message in result.err and result.err.count("\n") == 1
 
 
-def test_plots_say_what_they_lack(sample, searched, solved_demo, ax):
+def test_plots_say_what_they_lack(sample, searched, imported, ax):
     with pytest.raises(agisdb.InputError, match="solve with --epoch-rv"):
         searched.plot.velocities(ax, source_id=sample.ids[1])
     with pytest.raises(agisdb.InputError, match="no orbits"):
-        solved_demo.plot.orbit(ax)
+        imported.plot.orbit(ax)
     with pytest.raises(agisdb.InputError, match="detection_limits returns"):
         searched.plot.detection_limits(ax, limits=pa.table({"period": [1.0]}))

@@ -47,9 +47,10 @@ def test_a_solve_gives_the_catalogue_and_the_warnings_of_fit(
     sample, imported, copy_of, options, caplog, monkeypatch
 ):
     monkeypatch.setattr(solve, "SOURCES_AT_ONCE", 2)
-    expected = agisdb.fit(sample.path, epoch_rv=sample.epoch_rv, **options)
+    epoch_rv = sample.epoch_rv if options["model"] == "auto" else None
+    expected = agisdb.fit(sample.path, epoch_rv=epoch_rv, **options)
     warnings, database = list(caplog.messages), copy_of(imported)
-    database.solve(epoch_rv=sample.epoch_rv, threads=2, **options)
+    database.solve(epoch_rv=epoch_rv, threads=2, **options)
     assert database.status().n_partitions == 3
     assert differing(catalogue(database), expected) == []
     assert warnings and database.status().cautions == warnings
@@ -197,9 +198,10 @@ def test_what_cannot_be_done_is_refused_and_changes_nothing(searched, cli, comma
     assert (searched.path / "state.duckdb").read_bytes() == before
 
 
-def test_a_mission_is_told_the_way(solved_demo, cli):
+def test_a_mission_is_told_the_way(tiny, cli):
+    path = tiny().path
     for command in (["solve", "--model", "auto"], ["orbit", 1], ["limits", 1]):
-        result = cli(command[0], solved_demo.path, *command[1:])
+        result = cli(command[0], path, *command[1:])
         assert result.status == 2 and "--as epochs" in result.err
 
 

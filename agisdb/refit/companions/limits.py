@@ -14,7 +14,7 @@ from ...errors import InputError
 from ...models.masses import companion_mass
 from ...models.orbits import YEAR_DAYS, mass_function
 from ...udfs.support.jit import Floats
-from ..orbits.search import MIN_TRANSITS
+from ..orbits.search import MIN_TRANSITS, N_PARAMETERS
 from .elements import check_star
 from .injection import LEVELS, PERCENTAGES, Cadence, limits_mas
 from .source import Source
@@ -23,7 +23,8 @@ log = logging.getLogger("agisdb")
 
 ROUND_PERIODS_DAYS = np.outer(10.0 ** np.arange(-1, 6), [1, 1.5, 2, 3, 5, 7]).ravel().round(2)
 EXCESS_CHANCE = 1e-3
-N_FITTED = {"7p": 7, "9p": 9, "orbit": 12}
+ROUGH_BELOW_TRANSITS = 20
+N_FITTED = {"7p": 7, "9p": 9, "orbit": N_PARAMETERS}
 
 
 def _noise_mas(source: Source) -> Floats:
@@ -82,6 +83,11 @@ def detection_limits(
 ) -> pa.Table:
     _check(source, star_mass, eccentricity)
     periods = _trial_periods(at, source.periods)
+    if (count := len(source.transits.days)) < ROUGH_BELOW_TRANSITS:
+        log.warning(
+            f"Source {source.source_id} has only {count} usable transits for an orbit's {N_PARAMETERS} "
+            "parameters, so its limits are rough: those for 50 % may be several times too low."
+        )
     task = partial(limits_mas, Cadence(source.transits, _noise_mas(source), source.periods), eccentricity)
     with one_blas_thread():
         sizes = np.array(list(executor.map(task, periods.tolist()))).reshape(len(periods), -1).T
