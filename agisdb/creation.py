@@ -132,6 +132,8 @@ def import_files(
             )
         writer.commit(state)
     advice.warn(changes[1], advice.unused(state, changes[0]))
+    if before is not None and before.has("prior"):
+        advice.warn(root.name, ["its prior is dropped: give it to the next solve again"])
     if before is None and state.is_mission:
         advice.warn(root.name, advice.outside_the_mission(state.settings))
     return Database(root)
@@ -148,6 +150,7 @@ def fit(
     epoch_rv: TableLike | None = None,
     periods: Sequence[float] | str | None = None,
     jitter: bool = False,
+    prior: TableLike | None = None,
     threads: int | None = None,
     progress: bool = True,
 ) -> pa.Table:
@@ -155,21 +158,26 @@ def fit(
 
     ``epoch_rv``, ``periods`` (the shortest and the longest, in days) and ``jitter`` are for the models
     ``orbit`` and ``auto``. The weights are by default ``archive`` for single stars, and ``formal`` otherwise.
+    ``prior`` is an earlier catalogue, with which the other models are fitted jointly.
     """
     from .formats.writers import check_output, write_table
+    from .priors.reading import read_prior, refuse_with_orbits
     from .query.descriptions import described
     from .refit.fit import refit, refit_with_orbits
     from .refit.orbits.options import orbit_options
 
     options = orbit_options(model, weights, all_rows, periods, jitter, epoch_rv is not None)
+    if options is not None and prior is not None:
+        refuse_with_orbits()
     if out is not None:
         check_output(out)
     inputs = table_inputs(files, "files")
     executor, velocities = Threads(threads), _velocities(radial_velocities)
+    earlier = None if prior is None else read_prior(prior)
     with progress_bar("Fitting", progress) as bar:
         executor.on_task = bar.update
         if options is None:
-            pieces = refit(inputs, weights, model, all_rows, velocities, executor)
+            pieces = refit(inputs, weights, model, all_rows, velocities, executor, earlier)
         else:
             by_epoch = None if epoch_rv is None else table_input(epoch_rv, "epoch_rv")
             pieces = refit_with_orbits(inputs, options, velocities, by_epoch, executor)
@@ -192,6 +200,7 @@ def forecast(
     total: bool = False,
     probes: int | None = None,
     vary: Mapping[str, Iterable[Any]] | Iterable[str] | None = None,
+    prior: TableLike | None = None,
     out: PathLike | None = None,
     report: PathLike | None = None,
     threads: int | None = None,
@@ -201,8 +210,10 @@ def forecast(
 
     ``total`` adds the errors of the global solution, from random ``probes``, and injected effects' biases.
     ``vary`` maps settings to lists of values; the rows then repeat for each combination.
+    ``prior`` is an earlier catalogue or forecast, whose information is added to the sources that it has.
     """
     from .analysis.covariance.probes import probe_count
+    from .design.priors import matched_prior
     from .design.results import work_out
     from .design.sweep import plan_sweep
     from .formats.writers import check_output, write_table
@@ -220,8 +231,9 @@ def forecast(
         raise InputError("probes are for total errors: ask for those too, with --total")
     probes = probe_count(probes) if total else None
     executor, sweep = Threads(threads), plan_sweep(preset, config, sources, seed, vary, total)
+    earlier = None if prior is None else matched_prior(prior, (each.design for each in sweep.variants))
     with progress_bar("Forecasting", progress) as bar:
-        result = work_out(sweep, report is not None, probes, executor, bar)
+        result = work_out(sweep, report is not None, probes, executor, bar, earlier)
     result.announce()
     table = result.table
     if out is not None:

@@ -15,6 +15,7 @@ from .analysis import selection
 from .analysis.covariance.request import Request
 from .analysis.events import search as events
 from .analysis.frame import solution as frame
+from .analysis.joint import with_prior, without_prior
 from .arguments import Config, PathLike, TableLike, folder_path, settings_changes
 from .engine.executor import Executor, Threads
 from .engine.integrity import checked, refuse_damage
@@ -98,12 +99,14 @@ class Database:
         jitter: bool = False,
         epoch_rv: TableLike | None = None,
         config: Config | None = None,
+        prior: TableLike | None = None,
         callback: Callable[[Iteration], object] | None = None,
         progress: bool = True,
         **resources: Any,
     ) -> Iteration:
         """Iterate until converged, or at most ``iterations`` times more; return the last iteration.
 
+        ``prior`` is an earlier catalogue to solve jointly with. It stays until another, or "none", is given.
         ``callback`` is given each iteration once it is committed.
         ``config`` is applied first, as by ``configure``. ``status`` sums up the result, and its cautions are
         logged as warnings. ``periods``, ``jitter`` and ``epoch_rv`` are for the models orbit and auto.
@@ -119,12 +122,13 @@ class Database:
             state = _reconfigured(config, writer, executor)
             if orbits is not None:
                 others = {"blocks": blocks, "scheme": scheme, "order": order, "tolerance_mas": tolerance_mas}
-                search = Search.of(state, orbits, epoch_rv, **others)
+                search = Search.of(without_prior(state, prior), orbits, epoch_rv, **others)
                 solving = solve_orbits(search, writer, executor)
             else:
                 options = SolveOptions.of(
                     state, blocks, scheme, weights, order, tolerance_mas, model, all_rows
                 )
+                state = with_prior(state, prior, options, writer, executor)
                 if blocks is None:
                     advice.warn(self.path.name, advice.unsolved_globals(state))
                 solving = solve(

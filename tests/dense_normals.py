@@ -43,8 +43,11 @@ def source_equations(system):
         sources = context.sources
         for index, row in enumerate(batch.row):
             if sources.status[row] == SOLVED:
-                blocks = _equations(system, context, *linearise_source(context, batch, index))
-                yield partition.sources["source_id"][row].as_py(), sources.primary[row], *blocks
+                own, others = _equations(system, context, *linearise_source(context, batch, index))
+                if sources.prior.size:
+                    own = np.vstack([own, sources.prior[row, :, :5]])
+                    others.resize(len(own), others.shape[1])
+                yield partition.sources["source_id"][row].as_py(), sources.primary[row], own, others
 
 
 def dense_covariance(database):
@@ -70,7 +73,7 @@ def dense_covariance(database):
     # A prior on the frame gives a generalised inverse, which differs from any other by a rotation alone.
     frame = system.estimate.attitude.null_vectors(system.state.settings.mission.ref_epoch)
     attitude = slice(5 * len(own), 5 * len(own) + system.unknowns.n_attitude)
-    normal[attitude, attitude] += frame.T @ frame
+    normal[attitude, attitude] += frame.T @ frame * (not system.state.has("prior"))
     normal[np.diag_indices_from(normal)] += 1e-13 * normal.diagonal() + (normal.diagonal() == 0)
     factor = linalg.cholesky(normal, lower=True, overwrite_a=True, check_finite=False)
     # The functions of the solved parameters that the sources' errors, and then the others', are.

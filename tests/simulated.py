@@ -28,6 +28,7 @@ class Simulated:
             pa.concat_tables(getattr(chunk, part) for chunk in chunks).to_pandas()
             for part in ("sources", "observations", "truth")
         )
+        self.ref_epoch = self.plan.settings.mission.ref_epoch
         self.owner = np.repeat(np.arange(len(self.sources)), self.sources.n_obs)
         self.times_ns = self.observations.obs_time_tcb.to_numpy()
         self.days = (self.times_ns - self.plan.settings.mission.start_tcb_ns) / DAY_NS
@@ -54,7 +55,7 @@ class Simulated:
         b, v = path[:, :3], path[:, 3:] / erfa.DC
         true = self.truth.iloc[self.owner]
         ra, dec = np.radians(true.ra.to_numpy()), np.radians(true.dec.to_numpy())
-        years = 2010 - self.plan.settings.mission.ref_epoch + days / 365.25
+        years = 2010 - self.ref_epoch + days / 365.25
         motion = (true.pmra.to_numpy() * MAS / np.cos(dec), true.pmdec.to_numpy() * MAS)
         speed = self.sources.radial_velocity.to_numpy()[self.owner]
         u = erfa.pmpx(ra, dec, *motion, true.parallax.to_numpy() / 1000, speed, years, b)

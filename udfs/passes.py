@@ -91,6 +91,9 @@ def _linearise(context: Context, batch: Batch, source: int, residuals: bool | np
         if residuals and effects.applied[term]:
             terms.add_term(effects, term, effects.values, 1.0, n_al, n, rows)
     _load_downweights(context.sources, batch.row[source], n, rows)
+    for j in range(model.n_solved + 1 if context.sources.prior.size else 0):
+        for k in range(model.n_solved + 1):
+            rows.information[j, k] = 0.0
     return n_al, n
 
 
@@ -179,7 +182,8 @@ def _update_source(context: Context, task: Task, row: int, n_al: int, n: int, re
         q, _, good, _ = source_fit.misfit(task.weights, 0.0, n_al, rows)
         freedom = good - source_fit.n_fitted(model, rows)
         out[EXCESS_SIG] = (q - freedom) / math.sqrt(2 * freedom) if freedom > 0 else math.nan
-        if excess > 0:
+        has_prior = sources.prior.size > 0 and source_fit.add_prior(sources.prior[row], load, rows)
+        if excess > 0 or has_prior:
             regular = source_fit.fit(model, load, excess, size + 1, n, rows)
         status = TOO_FEW if good <= size else SOLVED if regular and math.isfinite(q) else SINGULAR
     _describe(n_al, rows, out)
@@ -269,6 +273,8 @@ def _multiply(
 ) -> None:
     model, rows, sources = context.model, context.rows, context.sources
     source_fit.set_weights(sources.excess_variance[row], n, rows)
+    if sources.prior.size:
+        source_fit.add_prior(sources.prior[row], context.load, rows)
     source_fit.form_normals(model, model.n_solved, n, rows)
     for index in range(task.term_steps.shape[0]):
         if task.noise_seed:

@@ -4,6 +4,7 @@ A row's weight is w / (sigma^2 + excess attitude variance + y), with y the exces
 inner iteration finds the y >= 0 at which Q, the weighted sum of squared along-scan residuals, equals
 nu = rows - outliers - parameters, by steps of (1 - Q/nu) Q/Q', and renews the downweights w after each.
 Under Huber's weights an outlier's share of Q would grow without bound, so Q and nu take those of decay.
+An earlier catalogue has no part in the weights: a source that disagrees with it keeps its observations.
 """
 
 import math
@@ -62,11 +63,26 @@ def form_normals(model: Model, size: int, n: int, rows: Rows) -> bool:
     """The normal matrix of the first ``size`` parameters, and the solved ones' factor if they have one."""
     for j in range(size):
         _dots(rows.design, size, rows.design[j], rows.weight, n, rows.normal[j])
+        for k in range(size):
+            rows.normal[j, k] += rows.information[j, k]
     for j in range(model.n_solved):
         rows.normal[j, j] += model.prior_weight[j]
         for k in range(j, model.n_solved):
             rows.factor[j, k] = rows.normal[j, k]
     return cholesky.factorise(rows.factor, model.n_solved, PIVOT_TOLERANCE) == 0
+
+
+@stage
+def add_prior(equations: Floats, load: Floats, rows: Rows) -> bool:
+    """From [equation, column], of unit weight. False if all are zero."""
+    size, total = equations.shape[1] - 1, 0.0
+    for i in range(equations.shape[0]):
+        for j in range(size):
+            load[j] += equations[i, j] * equations[i, size]
+            total += abs(equations[i, j])
+            for k in range(size):
+                rows.information[j, k] += equations[i, j] * equations[i, k]
+    return total > 0
 
 
 @stage

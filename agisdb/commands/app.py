@@ -25,6 +25,10 @@ Preset = Annotated[
     str | None,
     typer.Option(metavar="NAME", help="demo (default), galaxy, paper, gaia, hipparcos or gaianir."),
 ]
+PriorFile = Annotated[
+    Path | None,
+    typer.Option("--prior", metavar="FILE", help="An earlier catalogue to solve jointly with, by source_id."),
+]
 Format = Annotated[str, typer.Option("--format", metavar="table|csv|json", help="How to print the result.")]
 Threads = Annotated[
     int | None,

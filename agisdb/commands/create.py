@@ -10,7 +10,7 @@ import typer
 import agisdb
 
 from ..sql import statement
-from .app import ConfigFile, Db, Format, Memory, Preset, Scheduler, Threads, Workers, app, say
+from .app import ConfigFile, Db, Format, Memory, Preset, PriorFile, Scheduler, Threads, Workers, app, say
 
 Inputs = Annotated[
     list[Path], typer.Argument(metavar="PATH...", help="Files, folders, zips or glob patterns.")
@@ -97,6 +97,7 @@ def fit(
     epoch_rv: EpochRv = None,
     periods: Periods = None,
     jitter: Jitter = False,
+    prior: PriorFile = None,
     threads: Threads = None,
 ) -> None:
     """Fit each source of some Gaia epoch astrometry, with no database."""
@@ -110,6 +111,7 @@ def fit(
         epoch_rv=epoch_rv,
         periods=periods,
         jitter=jitter,
+        prior=prior,
         threads=threads,
     )
     notes = [f"{catalogue.num_rows:,} sources"]

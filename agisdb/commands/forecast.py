@@ -8,7 +8,7 @@ import typer
 
 import agisdb
 
-from .app import ConfigFile, Format, Preset, Threads, app, say
+from .app import ConfigFile, Format, Preset, PriorFile, Threads, app, say
 
 
 @app.command()
@@ -29,6 +29,7 @@ def forecast(
         list[str] | None,
         typer.Option(metavar="KEY=V1,V2,...", help="Compare values of a setting. Repeat it for a grid."),
     ] = None,
+    prior: PriorFile = None,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="One row a source; the suffix picks the format.")
     ] = None,
@@ -49,6 +50,7 @@ def forecast(
         total=total,
         probes=probes,
         vary=vary,
+        prior=prior,
         out=out,
         report=report,
         threads=threads,

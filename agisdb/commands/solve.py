@@ -7,7 +7,7 @@ import typer
 import agisdb
 
 from ..errors import AgisError
-from .app import ConfigFile, Db, Memory, Scheduler, Threads, Workers, app, say
+from .app import ConfigFile, Db, Memory, PriorFile, Scheduler, Threads, Workers, app, say
 from .create import AllRows, EpochRv, Jitter, Periods
 
 
@@ -65,6 +65,7 @@ def solve(
     jitter: Jitter = False,
     epoch_rv: EpochRv = None,
     config: ConfigFile = None,
+    prior: PriorFile = None,
     threads: Threads = None,
     memory: Memory = None,
     workers: Workers = None,
@@ -85,6 +86,7 @@ def solve(
         jitter=jitter,
         epoch_rv=epoch_rv,
         config=config,
+        prior=prior,
         callback=say_iteration,
         threads=threads,
         memory=memory,

@@ -7,11 +7,13 @@ import numpy as np
 import pyarrow as pa
 
 from ..engine.executor import Executor
-from ..engine.source_files import MIN_TRANSITS
+from ..engine.source_files import has_enough_transits
 from ..models.catalogue_columns import PARAMETERS, uncertainty_columns, with_floats
+from ..priors.catalogue import Prior
 from ..simulator.sky.counts import places
 from ..udfs.source_fit import PIVOT_TOLERANCE
 from ..udfs.support.jit import Floats, Ints
+from .priors import prior_design
 from .transits import Scanner, Transits
 
 PIXELS_AT_ONCE = 3072
@@ -38,29 +40,32 @@ def inverted(normals: Floats) -> Floats:
     return covariances
 
 
-def _errors(scanner: Scanner, sources: pa.Table) -> pa.Table:
+def _errors(scanner: Scanner, sources: pa.Table, prior: Prior | None = None) -> pa.Table:
     parts = []
     for some, transits in scanner.batches(sources):
         counts = np.bincount(transits.owner, minlength=len(some))
         parts.append((counts, normal_matrices(transits, counts)))
     counts, normals = map(np.concatenate, zip(*parts, strict=True))
+    ref_epoch = scanner.recipe.settings.mission.ref_epoch
+    design = prior_design(prior, sources, ref_epoch)
+    normals += design.swapaxes(1, 2) @ design
     table = pa.table(
         {
             "source_id": sources["source_id"],
-            "ref_epoch": np.full(len(sources), scanner.recipe.settings.mission.ref_epoch),
+            "ref_epoch": np.full(len(sources), ref_epoch),
             **{name: sources[name] for name in ("ra", "dec", "phot_g_mean_mag")},
             "n_transits": counts,
         }
     )
-    known = dict.fromkeys(PARAMETERS, counts >= MIN_TRANSITS)
+    known = dict.fromkeys(PARAMETERS, has_enough_transits(counts, design))
     return with_floats(table, uncertainty_columns(inverted(normals), known))
 
 
 def formal_errors(
-    scanner: Scanner, partitions: Sequence[Callable[[], pa.Table]], executor: Executor
+    scanner: Scanner, partitions: Sequence[Callable[[], pa.Table]], executor: Executor, prior: Prior | None
 ) -> pa.Table:
     """One row a source. The errors are null where the solver would find no solution."""
-    return pa.concat_tables(executor.map(lambda sources: _errors(scanner, sources()), partitions))
+    return pa.concat_tables(executor.map(lambda sources: _errors(scanner, sources(), prior), partitions))
 
 
 def sky_of_errors(scanner: Scanner, level: int, magnitude: float, executor: Executor) -> pa.Table:

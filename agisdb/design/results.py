@@ -12,6 +12,7 @@ import pyarrow as pa
 from ..engine.executor import Executor
 from ..engine.source_files import MIN_TRANSITS
 from ..models.catalogue_columns import PARAMETERS, floats, with_floats
+from ..priors.catalogue import Prior
 from ..progress import Bar
 from ..simulator.account.doubts import beyond_formal_errors
 from ..simulator.recipe import scale_of
@@ -40,6 +41,7 @@ class Forecast:
     errors: list[pa.Table]  # of each variant
     skies: Skies | None
     totals: list[Totals]  # of each variant, if they were asked for
+    prior: Prior | None = None
 
     @property
     def table(self) -> pa.Table:
@@ -82,6 +84,7 @@ class Forecast:
                 "limits, and the biases may be wrong. Some combination of the parameters is barely "
                 "determined: add sources, or simplify the calibration"
             )
+        yield from [each.frame_caution for each in self.totals if each.frame_caution][:1]
         for at, axis in enumerate(self.sweep.axes):
             first_of: dict[tuple[int, ...], pa.Table] = {}
             if len(axis.values) > 1 and all(
@@ -109,22 +112,30 @@ class Forecast:
         if self.totals:
             left_out.pop("inject", None)
             what = f"Errors and biases of the {instrument}, in a solution for attitude and calibration."
+        if self.prior:
+            what += f" They are joint with {self.prior.name}"
+            what += "; the maps and the latitudes are of the mission alone." if self.skies else "."
         return what + (f" They leave out the settings {', '.join(left_out)}." if left_out else "")
 
 
-def work_out(sweep: Sweep, with_skies: bool, probes: int | None, executor: Executor, bar: Bar) -> Forecast:
+def work_out(
+    sweep: Sweep,
+    with_skies: bool,
+    probes: int | None,
+    executor: Executor,
+    bar: Bar,
+    prior: Prior | None = None,
+) -> Forecast:
     """Total errors need ``probes``."""
     errors, totals, coarse, fine, magnitude = [], list[Totals](), [], None, 0.0
     count = len(sweep.variants) * (2 if probes else 1) + with_skies
     steps = (partial(_advance, bar.update, number, count) for number in range(count))
     for variant in sweep.variants:
         scanner, executor.on_task = Scanner(variant.design), next(steps)
-        errors.append(formal_errors(scanner, variant.design.partitions(), executor))
+        errors.append(formal_errors(scanner, variant.design.partitions(), executor, prior))
         if probes:
-            executor.on_task, information = next(steps), np.zeros((len(errors[-1]), 5, 5))
-            found = total_errors(
-                variant.design, scanner, errors[-1], information, probes, executor, bar.inner_step
-            )
+            executor.on_task = next(steps)
+            found = total_errors(variant.design, scanner, errors[-1], prior, probes, executor, bar.inner_step)
             totals.append(found._replace(draws=None) if totals else found)
             errors[-1] = with_floats(errors[-1], found.columns())
             bar.describe("Forecasting")
@@ -137,7 +148,7 @@ def work_out(sweep: Sweep, with_skies: bool, probes: int | None, executor: Execu
         if with_skies:
             executor.on_task = None
             coarse.append(sky_of_errors(scanner, PROFILE_LEVEL, magnitude, executor))
-    return Forecast(sweep, errors, Skies(magnitude, fine, coarse) if with_skies else None, totals)
+    return Forecast(sweep, errors, Skies(magnitude, fine, coarse) if with_skies else None, totals, prior)
 
 
 def _advance(show: Callable[[int, int], None], number: int, count: int, done: int, total: int) -> None:

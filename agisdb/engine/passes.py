@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from ..errors import AgisError
 from ..models.sources import column
+from ..priors.equations import residuals_after
 from ..store.files import FileEntry, FileSet, save_array, storage_errors
 from ..store.state import Partition
 from ..udfs.adaptors import PartitionPass, new_context, to_batch
@@ -143,13 +144,14 @@ def evaluate(shared: Shared[Job], targets: tuple[FileSet, FileSet] | None, parti
             source_files.save(targets[1], partition, fits),
         )
     counted = solved & sources.primary
+    of_prior = residuals_after(sources.prior[counted], work.step[counted, 0]) if sources.prior.size else 0.0
     return Outcome(
         sums,
         files,
         Histogram.of(step[counted, 2]),
         Histogram.of(step[counted, 2] * np.sqrt(work.normal[counted, 2, 2])),
         step[:: -(-len(step) // job.sample), 2] if job.sample else np.zeros(0),
-        float(work.statistics[counted, STATISTICS.index("objective")].sum()),
+        float(work.statistics[counted, STATISTICS.index("objective")].sum() + np.sum(of_prior**2)),
         int(counted.sum()),
         int(tables.sources["n_transits"].to_numpy()[counted].sum()),
     )

@@ -11,11 +11,12 @@ import numpy as np
 import pyarrow as pa
 
 from ..models import sources as motion
+from ..priors.equations import disagreement, equations_in_plane, prior_equations
 from ..store.files import FileEntry, FileSet, remember
 from ..store.state import Partition
 from ..udfs.adaptors import PartitionPass
 from ..udfs.physics.direction import RADIAL_VELOCITY, STATE_SIZE
-from ..udfs.support.jit import Floats
+from ..udfs.support.jit import Floats, Ints
 from ..udfs.support.tuples import FEW_TRANSITS, NOT_YET, SOLVED, STATISTICS, Sources
 
 _FIVE = ("ra_offset", "dec_offset", "parallax", "pmra", "pmdec")
@@ -36,12 +37,15 @@ class SourceTables(NamedTuple):
     astrometry: pa.Table
     fits: pa.Table | None
     selection: pa.Table | None = None
+    prior: pa.Table | None = None
 
     @classmethod
     def of(cls, partition: Partition, fit_columns: tuple[str, ...] = ()) -> "SourceTables":
         fits = partition.table("fits", columns=fit_columns) if "fits" in partition.paths else None
-        selection = partition.table("selection") if "selection" in partition.paths else None
-        return cls(partition.sources, partition.table("astrometry"), fits, selection)
+        selection, prior = (
+            partition.table(kind) if kind in partition.paths else None for kind in ("selection", "prior")
+        )
+        return cls(partition.sources, partition.table("astrometry"), fits, selection, prior)
 
 
 def state_array(astrometry: pa.Table, model: str | None) -> Floats:
@@ -88,11 +92,28 @@ def start_astrometry(sources: pa.Table, local_plane: bool) -> pa.Table:
     return pa.table(known | {name: motion.column(sources, name) for name in ("ra", "dec", *_FIVE[2:])})
 
 
+def has_enough_transits(n_transits: Ints, prior: Floats) -> np.ndarray:
+    """Each of a prior's equations, [source, equation, parameter], stands for one; but not for the first."""
+    return (n_transits > 0) & (n_transits + prior.any(axis=2).sum(axis=1) >= MIN_TRANSITS)
+
+
+def _prior_of(tables: SourceTables, state: Floats, model: str | None) -> Floats:
+    if tables.prior is None:
+        return np.zeros((len(state), 0, 0))
+    if model is None:
+        return prior_equations(tables.prior, state)
+    solved = state[:, : len(SOURCE_MODELS[model])]
+    return equations_in_plane(tables.prior, tables.sources, solved, state[:, RADIAL_VELOCITY])
+
+
 def kernel_sources(tables: SourceTables, model: str | None, fresh_excess: Floats | None = None) -> Sources:
     """``fresh_excess`` discards the stored weights, and gives the excess variances to start from."""
     count, fits = tables.sources.num_rows, tables.fits
     status = np.full(count, NOT_YET) if fits is None else fits["status"].to_numpy().astype(np.int64)
-    status[tables.sources["n_transits"].to_numpy() < MIN_TRANSITS] = FEW_TRANSITS
+    state, n_transits = state_array(tables.astrometry, model), tables.sources["n_transits"].to_numpy()
+    prior = _prior_of(tables, state, model)
+    status[status == FEW_TRANSITS] = NOT_YET
+    status[~has_enough_transits(n_transits, prior)] = FEW_TRANSITS
     offsets, rows, values = np.zeros(count + 1, np.int64), np.zeros(0, np.uint32), np.zeros(0, np.float32)
     excess = np.full(count, np.nan) if fresh_excess is None else fresh_excess
     if fits is not None and fresh_excess is None:
@@ -102,8 +123,7 @@ def kernel_sources(tables: SourceTables, model: str | None, fresh_excess: Floats
         rows, values = np.array(lists.flatten()), np.array(fits["down_values"].combine_chunks().flatten())
     primary = np.ones(count, bool) if tables.selection is None else np.array(tables.selection["is_primary"])
     seed = tables.sources["source_id"].to_numpy().astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    state = state_array(tables.astrometry, model)
-    return Sources(state, seed, status, primary, excess, offsets, rows, values, np.zeros((0, 0, 0)))
+    return Sources(state, seed, status, primary, excess, offsets, rows, values, np.zeros((0, 0, 0)), prior)
 
 
 def triangles(matrices: Floats) -> pa.Array:
@@ -130,6 +150,11 @@ def fits_table(source_id: pa.ChunkedArray, done: PartitionPass) -> pa.Table:
     solved = statistics["status"] == SOLVED
     covariance = np.full_like(done.normal[:, :-1, :-1], np.nan)
     covariance[solved] = np.linalg.inv(done.normal[solved, :-1, :-1])
+    if (prior := done.inputs[3].prior).size:
+        chi2, freedom = disagreement(prior, done.step[:, 0], np.nan_to_num(covariance))
+        lacking = ~(solved & prior.any(axis=(1, 2)))
+        statistics["prior_chi2"] = pa.array(chi2, mask=lacking)
+        statistics["prior_dof"] = pa.array(freedom, pa.int32(), mask=lacking)
     rows, values = done.downweights()
     matrices = {"covariance": triangles(covariance), "normal": triangles(done.normal)}
     return pa.table(

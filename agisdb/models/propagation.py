@@ -87,7 +87,7 @@ def _propagate_batch(table: pa.Table, epoch: float) -> pa.Table:
         columns["parallax"] = np.where(stated(table, "parallax"), end.parallax[:, 0], np.nan)
     if "t_periastron" in table.column_names:
         columns["t_periastron"] = floats(table, "t_periastron") - years * (YEAR_NS / DAY_NS)
-    jacobian = _jacobian(start, years, (p, q), (new_p, new_q))
+    jacobian = motion_jacobian(start, years, (p, q), (new_p, new_q))
     covariance = jacobian @ _start_covariance(table) @ jacobian.swapaxes(1, 2)
     columns |= _uncertainties(table, covariance) | _radial_velocity(table, end, covariance)
     return with_floats(
@@ -95,7 +95,9 @@ def _propagate_batch(table: pa.Table, epoch: float) -> pa.Table:
     )
 
 
-def _jacobian(start: Motion, years: Floats, old: tuple[Floats, Floats], new: tuple[Floats, Floats]) -> Floats:
+def motion_jacobian(
+    start: Motion, years: Floats, old: tuple[Floats, Floats], new: tuple[Floats, Floats]
+) -> Floats:
     """[n, 7, 7], in the order of CARRIED."""
     h = 1j * _STEP
     shifted = [

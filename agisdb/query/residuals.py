@@ -175,7 +175,7 @@ class Piece:
         if job.parameters.needs_features:
             lists["features"] = self._features(job.parameters.terms.n_source_features)
         batch = adaptors.to_batch({"row": pa.array(self.places), **lists})
-        sources = sources_for(job, SourceTables.of(self.partition, WEIGHT_COLUMNS))
+        sources = sources_for(job, SourceTables.of(self.partition, WEIGHT_COLUMNS)._replace(prior=None))
         if self._kept is not None:
             sources = self._with_kept_downweights(sources)
         return adaptors.new_context(*job.parameters[:3], sources, batch), batch

@@ -82,6 +82,7 @@ class Status:
     scaling: Scaling | None = None
     result: Result | None = field(default=None, hash=False)
     cautions: list[str] = field(default_factory=list, hash=False)
+    prior: str | None = None
 
     @classmethod
     def of(cls, state: State) -> "Status":
@@ -108,6 +109,9 @@ class Status:
             scaling=Scaling.of(state),
             result=result,
             cautions=cautions,
+            prior="{name}, for {n_sources:,} sources".format(**state.notes["prior"])
+            if state.has("prior")
+            else None,
         )
 
     def as_dict(self) -> dict[str, Any]:
@@ -130,6 +134,8 @@ class Status:
             return lines | {"last iteration": "0 (not solved)"}
         lines["last iteration"] = f"{self.iteration} ({self.passes} passes, {self.seconds:,.1f} s)"
         lines["solved with"] = f"blocks {self.blocks}, weights {self.weights}, scheme {self.scheme}"
+        if self.prior:
+            lines["prior"] = self.prior
         if self.parallax_update_rse_mas is not None:
             lines["parallax updates"] = f"{1000 * self.parallax_update_rse_mas:.3g} µas"
         return lines | {"stop reason": self.stop_reason or "none: it is running, or was interrupted"}

@@ -67,6 +67,9 @@ def _of_sources(state: State) -> dict[str, Definition]:
     if state.has("orbits"):
         with_orbits = statement("views/catalogue_with_orbits", catalogue=statement(formal))
         views["catalogue"] = Derived(with_orbits, (*_CATALOGUE_PARTS, "stored_orbits"))
+    if state.has("prior"):
+        with_prior = statement("views/catalogue_with_prior", catalogue=statement(formal))
+        views["catalogue"] = Derived(with_prior, (*_CATALOGUE_PARTS, "stored_fits"))
     if state.has("selection"):
         views["selection"] = Derived("FROM stored_selection", ("stored_selection",))
     if state.notes["has_truth"]:

@@ -13,13 +13,15 @@ def catalogue_of(
     parts = {
         f"stored_{name}": statement(f"views/absent_{name}")
         for name, table in tables._asdict().items()
-        if table is None
+        if table is None and name != "prior"
     }
     parts["solution"] = statement("views/solution", ref_epoch=ref_epoch)
     parts["fit_quality"] = statement("views/fit_quality")
     parts["catalogue"] = statement("views/mission_catalogue" if model is None else "views/epoch_catalogue")
     if orbits is not None:
         parts["catalogue"] = statement("views/catalogue_with_orbits", catalogue=parts["catalogue"])
+    if tables.prior is not None:
+        parts["catalogue"] = statement("views/catalogue_with_prior", catalogue=parts["catalogue"])
     with connection().cursor() as con:
         for name, table in (tables._asdict() | {"orbits": orbits}).items():
             if table is not None:

@@ -11,9 +11,11 @@ import pyarrow as pa
 from ..arguments import InMemory
 from ..engine.executor import Threads
 from ..engine.passes import Job
+from ..priors.catalogue import Prior, Tally, disagreement_caution
 from .archive.reader import EpochGroup, ScatteredSourceError, epoch_groups, groups_as_they_come
 from .catalogue import catalogue_of
 from .importing import DR4_REF_EPOCH, read_radial_velocities, warn_if_unmatched, with_velocities
+from .joint import if_matched, tally_of
 from .linear import fit_linear, source_job
 from .orbits.options import OrbitOptions
 
@@ -22,8 +24,9 @@ Groups = Iterable[EpochGroup]
 SEARCHES_PER_TASK = 256
 
 
-def _linear_catalogue(job: Job, group: EpochGroup) -> pa.Table:
-    return catalogue_of(fit_linear(job, group), DR4_REF_EPOCH, job.parameters.source_model)
+def _linear_catalogue(job: Job, prior: Prior | None, group: EpochGroup) -> pa.Table:
+    rows = None if prior is None else prior.of(group.sources, DR4_REF_EPOCH)
+    return catalogue_of(fit_linear(job, group, rows), DR4_REF_EPOCH, job.parameters.source_model)
 
 
 def _pieces(
@@ -32,23 +35,36 @@ def _pieces(
     velocity_file: Path | InMemory | None,
     executor: Threads,
     most_sources: int | None = None,
+    prior: Prior | None = None,
 ) -> list[pa.Table]:
     """The catalogue, in pieces. The executor's threads decode and fit, and this one joins the sources."""
     velocities = read_radial_velocities(velocity_file) if velocity_file else None
     progress, executor.on_task = executor.on_task, None
 
-    def tasks(groups: Groups) -> Iterator[EpochGroup]:
-        for group in groups:
-            yield from group._replace(sources=with_velocities(group.sources, velocities)).parts(most_sources)
+    counts = Tally()
+
+    def tasks(read: Callable[[], Groups]) -> Iterator[EpochGroup]:
+        counts.clear()
+        for given in read() if prior is None else if_matched(prior, read):
+            group = given._replace(sources=with_velocities(given.sources, velocities))
+            counts.update(prior and tally_of(prior, group))
+            yield from group.parts(most_sources)
 
     try:
-        pieces = list(executor.map(fit, tasks(groups_as_they_come(paths, progress, executor.map))))
+        pieces = list(executor.map(fit, tasks(partial(groups_as_they_come, paths, progress, executor.map))))
     except ScatteredSourceError:
         with tempfile.TemporaryDirectory(prefix="agisdb-") as scratch:
-            groups = epoch_groups(
-                paths, keep_others=False, scratch=Path(scratch), on_progress=progress, run=executor.map
+            groups = partial(
+                epoch_groups,
+                paths,
+                keep_others=False,
+                scratch=Path(scratch),
+                on_progress=progress,
+                run=executor.map,
             )
             pieces = list(executor.map(fit, tasks(groups)))
+    if prior is not None:
+        prior.announce(counts)
     if velocity_file and velocities is not None:
         warn_if_unmatched(velocity_file, velocities, (piece["source_id"] for piece in pieces))
     return pieces
@@ -61,10 +77,13 @@ def refit(
     all_rows: bool,
     velocity_file: Path | InMemory | None,
     executor: Threads,
+    prior: Prior | None = None,
 ) -> list[pa.Table]:
-    return _pieces(
-        paths, partial(_linear_catalogue, source_job(weights, model, all_rows)), velocity_file, executor
-    )
+    fit = partial(_linear_catalogue, source_job(weights, model, all_rows), prior)
+    pieces = _pieces(paths, fit, velocity_file, executor, prior=prior)
+    if prior is not None and (caution := disagreement_caution(pa.concat_tables(pieces))):
+        logging.getLogger("agisdb").warning(caution)
+    return pieces
 
 
 def refit_with_orbits(

@@ -48,16 +48,19 @@ def source_job(
     return job._replace(task=job.task._replace(reweigh=options.is_robust, tolerance=INNER_TOLERANCE_ALONE))
 
 
-def fit_linear(job: Job, group: EpochGroup) -> SourceTables:
-    """Sources that have a ``radial_velocity`` get the perspective term."""
+def fit_linear(job: Job, group: EpochGroup, prior: pa.Table | None = None) -> SourceTables:
+    """Sources that have a ``radial_velocity`` get the perspective term. ``prior`` has a row for each."""
     model, timeline, terms, source_model = job.parameters
     sources = completed_sources(Chunk(group.sources, group.observations))
     rows = group.observations.rename_columns({"centroid_pos_error_al": "sigma_al"}).drop_columns("strip")
     lists = flat.nested(sources, rows.append_column("line", pa.array(np.zeros(rows.num_rows, np.uint16))))
-    tables = SourceTables(sources, source_files.start_astrometry(sources, True), None)
-    for _ in range(PERSPECTIVE_ROUNDS if sources["radial_velocity"].null_count < sources.num_rows else 1):
+    tables = SourceTables(sources, source_files.start_astrometry(sources, True), None, prior=prior)
+    is_linear = prior is None and sources["radial_velocity"].null_count == sources.num_rows
+    for _ in range(1 if is_linear else PERSPECTIVE_ROUNDS):
         work = PartitionPass(model, timeline, terms, sources_for(job, tables), job.task)
         work(dict(zip(lists.column_names, lists.columns, strict=True)))
         astrometry = source_files.moved(tables.astrometry, work.step[:, 0], source_model)
-        tables = SourceTables(sources, astrometry, source_files.fits_table(sources["source_id"], work))
+        tables = tables._replace(
+            astrometry=astrometry, fits=source_files.fits_table(sources["source_id"], work)
+        )
     return tables

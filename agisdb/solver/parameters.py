@@ -48,6 +48,11 @@ def restraint_of(state: State) -> float:
     )
 
 
+def held_by_prior(state: State) -> Floats:
+    """The projection on the turns of the frame that the prior holds: see ``analysis.frame.held``."""
+    return np.array(state.notes["prior"]["held"]) if state.has("prior") else np.zeros((6, 6))
+
+
 def timeline_of(knots: Knots, bucket_intervals: int = 1) -> Timeline:
     edges = knots.edges_ns
     step_ns = max(1, int(edges[-1] - edges[0]) // (2 * len(edges)))

@@ -6,6 +6,7 @@ from scipy import sparse
 
 from ..udfs.support.jit import Floats, Ints
 from .blocks.attitude import AttitudeBlock, attitude_normals
+from .blocks.frame import HeldFrame
 from .blocks.terms import TermBlock, normal_matrix, observation_counts
 from .estimate import Estimate
 from .unknowns import Unknowns
@@ -15,6 +16,7 @@ class Preconditioner:
     def __init__(self, unknowns: Unknowns) -> None:
         self._unknowns = unknowns
         self.attitude_block: AttitudeBlock | None = None
+        self.frame: HeldFrame | None = None
         self.term_blocks: dict[str, TermBlock] = {}
         self.term_normals = sparse.csr_array((0, 0))
         self.counts: Ints | None = None  # of observations, by term parameter
@@ -27,7 +29,7 @@ class Preconditioner:
         """From a pass that summed the matrices."""
         assert sums is not None
         unknowns, settings = self._unknowns, estimate.state.settings
-        self.attitude_block, self.term_blocks = None, {}  # their memory is needed
+        self.attitude_block, self.frame, self.term_blocks = None, None, {}  # their memory is needed
         if unknowns.n_attitude:
             attitude, null = estimate.attitude, None
             if attitude.reference is not None:
@@ -43,9 +45,12 @@ class Preconditioner:
         self.counts = observation_counts(sums, unknowns.model)
 
     def apply(self, rhs: Floats, blocks: str = "ACG", *, coarse: bool = True) -> Floats:
+        """``coarse`` adds what moves the sources along: the patches, and the turns that priors hold."""
         update, n_attitude = np.zeros(len(rhs)), self._unknowns.n_attitude
         if self.attitude_block and "A" in blocks:
             update[:n_attitude] = self.attitude_block.solve(rhs[:n_attitude], coarse=coarse)
+            if coarse and self.frame:
+                update += self.frame.step(rhs)
         for name, block in self.term_blocks.items():
             if name in blocks:
                 update[n_attitude:] += block.solve(rhs[n_attitude:])
@@ -58,11 +63,11 @@ class Preconditioner:
         return np.concatenate([np.zeros(self._unknowns.n_attitude), excess])
 
     def allowed_step(self, step: Floats) -> Floats:
-        """Without what rounding has added: a turn of the frame, or a breach of the constraints."""
+        """Without what rounding has added: a free turn of the frame, or a breach of the constraints."""
         count = self._unknowns.n_attitude
         step = step - self.violation(step[count:])
         if self.attitude_block:
-            step[:count] -= self.attitude_block.of_frame(self.attitude_block.frame_in(step[:count]))
+            step[:count] -= self.attitude_block.free_turn_in(step[:count])
         return step
 
     def unbalanced(self, rhs: Floats) -> Floats:

@@ -16,6 +16,7 @@ from ..store.folder import Writer
 from ..store.state import State
 from . import configure, following, noise, schemes
 from .findings import diagnosis, truth
+from .findings.joint import prior_cautions
 from .options import SolveOptions
 from .schemes.memory import Memory, Step
 from .stored_attitude import has_reference, with_reference_turned
@@ -172,7 +173,7 @@ def _finish(system: ReducedSystem, memory: Memory, align: Align, max_passes: int
         _unsettled(memory),
     ]
     if max_passes is None:
-        cautions += diagnosis.mark_degenerate(system)
+        cautions += [*diagnosis.mark_degenerate(system), *prior_cautions(system)]
     system.estimate.state = system.state.with_notes(cautions=list(filter(None, cautions)))
 
 

@@ -25,9 +25,11 @@ from ..udfs.support.jit import Floats
 from ..udfs.support.tuples import Terms
 from ..udfs.transits.layout import Plan
 from .blocks import coarse
+from .blocks.frame import HeldFrame
 from .estimate import Estimate
 from .operator import PassOperator
 from .options import SolveOptions
+from .parameters import held_by_prior
 from .preconditioner import Preconditioner
 from .transits.of_pass import PassTable
 from .transits.plan import TermPlan
@@ -139,6 +141,8 @@ class ReducedSystem:
     def _build(self, outcome: Outcome, *, with_table: bool) -> None:
         self.drop_table()
         self.preconditioner.build(outcome.sums, self.estimate)
+        if (block := self.preconditioner.attitude_block) and (held := held_by_prior(self.state)).any():
+            self.preconditioner.frame = HeldFrame(block, held, self.operator.multiply, self.unknowns.size)
         if with_table and self._written is not None:
             self.table = PassTable(
                 self.unknowns,

@@ -17,7 +17,7 @@ from ..sql import identifier, statement
 from .files import FileEntry, attached, read_table, refuse_unusable, storage_errors
 
 FORMAT_VERSION = 3
-VERSION_WITHOUT_ORBITS = 2
+PLAIN_VERSION, NEEDING_LATEST = 2, ("orbits", "draft_orbits", "prior")  # the second are kinds of set
 STATE_FILE = "state.duckdb"
 MISSION, EPOCHS = "mission", "epoch astrometry"
 # The kinds of set of an unfinished search for orbits, and those that they become.
@@ -33,6 +33,7 @@ NOTE_DEFAULTS: dict[str, Any] = {
     "orbits": None,
     "search": None,
     "solution_types": None,
+    "prior": None,
 }
 _FILE_PATH = re.compile(r"files/[\w-]+/[\w-]+\.(duckdb|arrow)", re.ASCII)
 _FILES = pa.schema(
@@ -132,7 +133,7 @@ class State:
         changes: dict[str, pa.Table | None] = dict.fromkeys(old.keys() - self.tables.keys())
         changes |= {name: table for name, table in self.tables.items() if old.get(name) is not table}
         changes["files"] = pa.table(list(zip(*self.files, strict=True)) or [()] * len(_FILES), _FILES)
-        version = FORMAT_VERSION if self.has("orbits") or self.has("draft_orbits") else VERSION_WITHOUT_ORBITS
+        version = FORMAT_VERSION if any(map(self.has, NEEDING_LATEST)) else PLAIN_VERSION
         changes["meta"] = pa.table({"format_version": [version], "notes": [json.dumps(self.notes)]})
         return changes
 

@@ -5,6 +5,7 @@ from scipy.spatial.transform import Rotation
 from agisdb.analysis.frame import rotation as frame
 from agisdb.analysis.frame.rotation import FrameRotation
 from agisdb.models.attitude.quaternions import attitude_null_vectors
+from agisdb.models.sphere import source_null_vectors
 from agisdb.models.units import MAS
 
 EPOCH = 2016.0
@@ -65,7 +66,7 @@ def test_null_vectors_are_the_derivatives_of_the_rotation_and_change_no_field_an
     state, (quaternions, years) = sky(), attitude()
     r, p = state[:, :3], state[:, 3:6]
     of_attitude = attitude_null_vectors(quaternions, years, 2015.0)[k]
-    of_sources = frame.source_null_vectors(r, p, EPOCH, 2015.0)[k]
+    of_sources = source_null_vectors(r, p, EPOCH, 2015.0)[k]
     rotation = FrameRotation(*np.eye(6)[k].reshape(2, 3), 2015.0)
     assert frame.rotate_attitude(quaternions, years, rotation) == pytest.approx(
         quaternions + of_attitude, abs=5e-15

@@ -4,8 +4,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from agisdb.analysis.frame.fit import fit_frame, frame_gain
-from agisdb.analysis.frame.rotation import source_null_vectors
-from agisdb.models.sphere import dot, ra_dec, triad
+from agisdb.models.sphere import dot, ra_dec, source_null_vectors, triad
 from agisdb.models.units import MAS
 
 EPOCH = 2016.0

@@ -133,6 +133,7 @@ class Sources(NamedTuple):
     down_rows: Ints
     down_values: NDArray[np.float32]
     load: Floats  # [source, direction, parameter]: added to its right-hand side in a product pass
+    prior: Floats  # [source, equation, column], as ``priors.equations`` gives them; empty if there are none
 
 
 class Results(NamedTuple):
@@ -204,6 +205,7 @@ class Rows(NamedTuple):
     downweight: Floats
     weight: Floats
     pull: Floats  # a residual times the weight
+    information: Floats  # of its prior, which is part of the next
     normal: Floats
     factor: Floats
     step: Floats
@@ -231,7 +233,7 @@ def new_rows(length: int, terms: Terms, local_plane: bool = False) -> Rows:
     shapes: dict[str, tuple[int, ...]] = {
         **dict.fromkeys(_FOUR_ROWS, (4, length)),
         "interleaved": (4 * length,),
-        **dict.fromkeys(("normal", "factor"), (MAX_DESIGN, MAX_DESIGN)),
+        **dict.fromkeys(("information", "normal", "factor"), (MAX_DESIGN, MAX_DESIGN)),
         "axis": (3, length),
         "design": (MAX_DESIGN, length),
         "cell": (len(terms.offset), length),

@@ -135,6 +135,7 @@ def _write_design(model: Model, source: int, n: int, count: int, rows: Rows, dra
     for j in range(size):
         for k in range(j, size):
             normal[j, k] = _product(table.design[j, at:], table.design[k, at:], table.weight[at:], count)
+            normal[j, k] += rows.information[j, k] / (table.scale[source, j] * table.scale[source, k])
         normal[j, j] += model.prior_weight[j] / table.scale[source, j] ** 2
     cholesky.factorise(normal, size, PIVOT_TOLERANCE)
 

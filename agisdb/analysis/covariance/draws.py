@@ -43,9 +43,14 @@ def source_response(system: ReducedSystem, directions: Floats) -> Callable[[Part
 
 
 def _noise_pass(shared: Shared[Job], folder: Path, partition: Partition) -> Outcome:
-    """It leaves the sources' own right-hand sides in the folder."""
+    """It leaves the sources' own right-hand sides in the folder. Priors have their noise too."""
     job, tables = shared.get(), SourceTables.of(partition)
-    work, sums = passes.run(job, partition, passes.sources_for(job, tables))
+    sources = passes.sources_for(job, tables)
+    if sources.prior.size:
+        rng = np.random.default_rng([job.task.noise_seed, partition.number])
+        signs = rng.choice([-1.0, 1.0], (len(sources.prior), len(job.task.term_steps), 5))
+        sources = sources._replace(load=signs @ sources.prior[:, :, :-2])
+    work, sums = passes.run(job, partition, sources)
     assert tables.fits is not None
     normals = np.nan_to_num(matrices_of(tables.fits["normal"])[:, :-1, :-1])
     save_array(folder / f"{partition.number}.npy", work.step @ normals)

@@ -8,6 +8,8 @@ in the catalogue's. G_ref is the gain of the frame rotator, and f the error that
 give it. What the reference does not fix is fixed by least norm, G_0 = -(V'V)^-1 V' over the primary sources:
 
     G = G_ref + (1 + G_ref V) G_0.
+
+Turns that priors hold are solved, and so are left out of G and f.
 """
 
 from collections.abc import Callable
@@ -22,11 +24,12 @@ import pyarrow.compute as pc
 from ...engine.executor import Executor
 from ...engine.source_files import SourceTables
 from ...models.sources import state_of
+from ...models.sphere import source_null_vectors
+from ...solver.parameters import held_by_prior
 from ...store.state import Partition, State
 from ...udfs.support.jit import Floats, Ints, Singles
 from ...udfs.support.tuples import SOLVED
 from ..frame.fit import fit_frame, frame_gain
-from ..frame.rotation import source_null_vectors
 from ..frame.solution import frame_sources
 
 
@@ -64,13 +67,14 @@ class Gauge:
     def of(cls, state: State, executor: Executor, attitude_is_solved: bool) -> "Gauge":
         if not state.is_mission:
             return replace(cls.fixed_by(None, None, 0.0, None), is_mission=False)
+        free = np.eye(6) - held_by_prior(state)
         catalogue, reference, epoch = None, state.tables.get("reference"), state.settings.mission.ref_epoch
         if reference is not None:
             catalogue = frame_sources(state, executor)
             outliers = fit_frame(catalogue, reference, epoch).outlier_ids
             catalogue = catalogue.filter(~np.isin(catalogue["source_id"], outliers))
         gram = partial(executor.reduce, _gram, state.partitions, sum_arrays)
-        return cls.fixed_by(catalogue, reference, epoch, gram if attitude_is_solved else None)
+        return cls.fixed_by(catalogue, reference, epoch, gram if attitude_is_solved else None).within(free)
 
     @classmethod
     def fixed_by(
@@ -90,6 +94,15 @@ class Gauge:
         if gram is not None and np.abs(free).max() > 1e-6:
             least_norm = -free @ np.linalg.pinv(gram(), hermitian=True)
         return cls(True, source_ids, gain, covariance, least_norm)
+
+    def within(self, free: Floats) -> "Gauge":
+        """Where priors hold some turns, and leave this projection free."""
+        return replace(
+            self,
+            reference_gain=np.tensordot(free, self.reference_gain, 1),
+            reference_covariance=free @ self.reference_covariance @ free.T,
+            least_norm=free @ self.least_norm,
+        )
 
     def frame(self, tables: SourceTables) -> Frame:
         if not self.is_mission:

@@ -22,10 +22,10 @@ import pyarrow.compute as pc
 
 from ...models.catalogue_columns import Flags, covariances, floats, stated, with_floats
 from ...models.propagation import propagate
-from ...models.sphere import dot, triad
+from ...models.sphere import dot, source_null_vectors, triad
 from ...models.units import MAS
 from ...udfs.support.jit import Floats, Ints
-from .rotation import FrameRotation, rotate_state, source_null_vectors
+from .rotation import FrameRotation, rotate_state
 
 NON_ROTATING, POSITION, PROPER_MOTION = 0, 1, 2
 COMPARED = ("ra", "dec", "pmra", "pmdec")

@@ -94,17 +94,3 @@ def rotate_covariances(matrices: Floats, turns: Floats) -> Floats:
 def rotate_attitude(coefficients: Floats, years: Floats, rotation: FrameRotation) -> Floats:
     """Spline coefficients [n, 4] (x, y, z, w), each rotated at its own time. Lengths and signs are kept."""
     return product(rotation.at(years).as_quat(canonical=True), coefficients)
-
-
-def source_null_vectors(r: Floats, p: Floats, ref_epoch: float = 0.0, epoch: float | None = None) -> Floats:
-    """[6, n, 5]: the change of the five parameters per mas of orientation and per mas/yr of spin.
-
-    `epoch` is that of the orientation, by default `ref_epoch`. The turn of a source's own proper motion
-    is left out: 5e-9 of that motion per mas.
-    """
-    shift = np.stack([-np.cross(r, p).T, p.T], axis=-1)
-    vectors = np.zeros((6, len(r), 5))
-    vectors[:3, :, 0:2] = vectors[3:, :, 3:5] = shift
-    if epoch is not None:
-        vectors[3:, :, 0:2] = (ref_epoch - epoch) * shift
-    return vectors

@@ -1,6 +1,7 @@
 """Aligning a database's sources and attitude to its reference sources."""
 
 import logging
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,6 +16,7 @@ from ...errors import InputError
 from ...models.attitude.model import greville_years
 from ...models.sources import state_of
 from ...solver.configure import restarted
+from ...solver.parameters import held_by_prior
 from ...solver.stored_attitude import REFERENCE, coefficient_table, has_reference, spline_of
 from ...store.files import FileEntry, FileSet
 from ...store.folder import Writer
@@ -142,6 +144,9 @@ def aligned(
     fit = fit_frame(
         frame_sources(state, executor), state.tables["reference"], ref_epoch, acceleration=acceleration
     )
+    if (held := held_by_prior(state)).any():
+        turn = (np.eye(6) - held) @ [*fit.rotation.orientation_mas, *fit.rotation.spin_mas_yr]
+        fit = replace(fit, rotation=FrameRotation(turn[:3], turn[3:], ref_epoch))
     row: dict[str, float | None] = {
         "iteration": iteration,
         "ref_epoch": ref_epoch,
@@ -163,7 +168,7 @@ def aligned(
 
 def during_solve(state: State, writer: Writer, executor: Executor, covariances: bool) -> State:
     """What a solve calls between its runs, and at its end."""
-    if "reference" not in state.tables:
+    if "reference" not in state.tables or np.array_equal(held_by_prior(state), np.eye(6)):
         return state
     return aligned(state, writer, executor, state.iteration + 1, covariances=covariances)[0]
 
@@ -182,6 +187,11 @@ def rotate(
         )
     if not state.has("fits"):
         raise InputError(f"{state.root} has no solution yet: run `agisdb solve` first")
+    if held_by_prior(state).any():
+        raise InputError(
+            f"{state.root} is in the frame of its prior: export its catalogue and rotate that file, or "
+            "rotate the prior and solve with it"
+        )
     if reference is not None:
         reference = table_input(reference, "reference")
         state = with_reference(state, read_reference(reference), reference, executor)

@@ -12,16 +12,20 @@ import numpy as np
 import pyarrow as pa
 
 from ...analysis.covariance.probes import UNSOLVED_MODES
+from ...analysis.frame.held import prior_information
 from ...engine import transits
 from ...engine.executor import Executor, one_blas_thread
 from ...models.catalogue_columns import PARAMETERS, covariances, stated
+from ...models.sources import state_of
+from ...priors.catalogue import Prior
 from ...simulator.streams import stream
 from ...store.files import storage_errors
 from ...udfs.support.jit import Floats, Singles
 from ...udfs.support.wide import WIDTH
 from ...udfs.transits.layout import Table
+from ..priors import prior_design
 from ..transits import Design, Scanner
-from .frame import CatalogueFrame
+from .frame import CatalogueFrame, held_by_priors
 from .system import Errors, Mission, Part, System, offsets_path
 
 BIAS_TOLERANCE = 1e-4
@@ -34,6 +38,7 @@ class Totals(NamedTuple):
     biases: dict[str, Floats]  # of each effect alone
     draws: Singles | None  # [source, probe, 5]: of what attitude and calibration add to the errors
     has_converged: bool
+    frame_caution: str | None
 
     def columns(self) -> dict[str, Floats]:
         return {
@@ -93,38 +98,45 @@ def _solve(system: System, mission: Mission, folder: Path, probes: int) -> _Solv
     return _Solved(np.hstack(draws), dict(zip(mission.offsets.effects, biases, strict=True)), all(converged))
 
 
-def _parts(design: Design, covariance: Floats, is_solved: np.ndarray, information: Floats) -> list[Part]:
-    normals = np.zeros_like(covariance)
+def _parts(
+    design: Design, covariance: Floats, is_solved: np.ndarray, prior: Prior | None
+) -> tuple[list[Part], Floats]:
+    """And the projection on the turns of the frame that the prior holds."""
+    normals, parts, of_frame = np.zeros_like(covariance), [], np.zeros((6, 6))
     normals[is_solved] = np.linalg.inv(covariance[is_solved])
     spans = zip(design.partitions(), pairwise(design.recipe.cuts), strict=True)
-    return [
-        Part(number, sources(), normals[first:stop], information[first:stop])
-        for number, (sources, (first, stop)) in enumerate(spans)
-    ]
+    for number, (draw, (first, stop)) in enumerate(spans):
+        sources = draw()
+        equations = prior_design(prior, sources, design.recipe.settings.mission.ref_epoch)
+        equations *= is_solved[first:stop, None, None]
+        of_frame += prior_information(equations, state_of(sources))
+        parts.append(Part(number, sources, normals[first:stop], equations.swapaxes(1, 2) @ equations))
+    return parts, held_by_priors(design.recipe, parts, of_frame)
 
 
 def total_errors(
     design: Design,
     scanner: Scanner,
     formal: pa.Table,
-    information: Floats,
+    prior: Prior | None,
     probes: int,
     executor: Executor,
     on_step: Callable[[], None],
 ) -> Totals:
-    """``formal`` has the formal errors of the design's sources, and ``information`` that of their priors."""
+    """``formal`` has the formal errors of the design's sources, joint with the prior."""
     covariance, is_solved = covariances(formal), stated(formal, "parallax_error")
-    parts, is_free = _parts(design, covariance, is_solved, information), not information.any()
+    parts, held = _parts(design, covariance, is_solved, prior)
     with TemporaryDirectory(prefix="agisdb-") as scratch, one_blas_thread(), ExitStack() as tidying:
         tidying.callback(transits.forget)
         mission = Mission(scanner, design, parts, executor)
-        system = System(mission, parts, Path(scratch), executor, is_free)
+        system = System(mission, parts, Path(scratch), executor, held)
         system.table.on_product = on_step
         draws, biases, has_converged = _solve(system, mission, Path(scratch), probes)
     unknown = np.where(is_solved, 0.0, np.nan)[:, None] * np.ones(5)
     variance, bias = np.einsum("nii->ni", covariance), sum(biases.values(), np.zeros(unknown.shape))
-    if is_free:
-        frame = CatalogueFrame(design.recipe, [part.sources for part in parts], formal)
+    caution = system.frame and system.frame.caution(np.sqrt(variance[is_solved]))
+    if (free := np.eye(6) - held).any():
+        frame = CatalogueFrame(design.recipe, [part.sources for part in parts], formal, free)
         variance, draws = frame.variances(covariance), frame.of_draws(draws)
         bias = frame.of_bias(bias) if biases else bias
         biases = {name: frame.of_bias(own) for name, own in biases.items()}
@@ -132,4 +144,4 @@ def total_errors(
     by_effect = dict.fromkeys(mission.offsets.names, unknown) | {
         name: own + unknown for name, own in biases.items()
     }
-    return Totals(errors + unknown, bias + unknown, by_effect, draws, has_converged)
+    return Totals(errors + unknown, bias + unknown, by_effect, draws, has_converged, caution)

@@ -20,6 +20,7 @@ from ...models.spline import Knots
 from ...simulator.world import Inputs, World
 from ...solver.blocks import coarse
 from ...solver.blocks.attitude import AttitudeBlock, Normals, powers_of
+from ...solver.blocks.frame import HeldFrame
 from ...solver.blocks.terms import constrained_solver
 from ...solver.configure import adapted_knots, regular_knots
 from ...solver.linalg.conjugate import solve_linear
@@ -128,8 +129,9 @@ class System:
     """The unknowns are the attitude's coefficients, and then the calibration."""
 
     def __init__(
-        self, mission: Mission, parts: Sequence[Part], folder: Path, executor: Executor, is_frame_free: bool
+        self, mission: Mission, parts: Sequence[Part], folder: Path, executor: Executor, held: Floats
     ) -> None:
+        """``held`` projects on the turns of the frame that priors hold."""
         knots, calibration, settings = mission.knots, mission.calibration, mission.world.recipe.settings
         moments = np.zeros((len(knots.first), 24 * powers_of(knots)))
         normals = sparse.csr_array((calibration.size, calibration.size))
@@ -139,7 +141,7 @@ class System:
             normals += own_normals
         executor.on_task = None
         attitude = zero_correction(knots, mission.world.law)
-        null = attitude.null_vectors(settings.mission.ref_epoch) if is_frame_free else None
+        null = attitude.null_vectors(settings.mission.ref_epoch)
         self._attitude = AttitudeBlock(Normals.of(moments, knots, 3), attitude, null, None)
         self._terms, band = None, self._attitude.band
         if layouts := [each.layout for each in calibration.effects]:
@@ -155,6 +157,8 @@ class System:
             band, sky, partial(self.table.patch_blocks, _members), executor
         )
         self._parts, self._executor, self.size = parts, executor, len(band) + calibration.size
+        self.frame = HeldFrame(self._attitude, held, self.table.multiply, self.size) if held.any() else None
+        self.table.frame = self.frame
 
     def solve(self, errors_of: ErrorsOf, count: int, tolerance: float) -> tuple[Floats, bool]:
         """y, for up to ``WIDTH`` sets of errors; and whether all have converged."""
@@ -172,7 +176,8 @@ class System:
     def _precondition(self, rhs: Floats) -> Floats:
         count = len(self._attitude.band)
         terms = self._terms.solve(rhs[count:]) if self._terms else rhs[:0]
-        return np.concatenate([self._attitude.solve(rhs[:count]), terms])
+        update = np.concatenate([self._attitude.solve(rhs[:count]), terms])
+        return update + self.frame.step(rhs) if self.frame else update
 
 
 def _run(

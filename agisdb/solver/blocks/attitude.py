@@ -2,7 +2,8 @@
 
 The unknowns are the changes of the spline's coefficients, in mas. Turning all sources and the attitude
 together changes almost no residual, so the six directions V that do this are taken out of every update:
-the preconditioner is P K^-1 P', with P = 1 - V (V'KV)^-1 V'K. The frame rotator sets them instead.
+the preconditioner is P K^-1 P', with P = 1 - V (V'KV)^-1 V'K. The frame rotator sets them instead,
+or priors do: see ``frame``.
 """
 
 from typing import NamedTuple
@@ -86,9 +87,15 @@ class AttitudeBlock:
             self._null = null
             weighted = np.array([multiply_banded(band, vector) for vector in self._null])
             self._dual = np.linalg.pinv(weighted @ self._null.T, hermitian=True) @ weighted
+        self._free = np.eye(len(self._null))
+
+    def hold(self, held: Floats) -> tuple[Floats, Floats, Floats]:
+        """Allow the turns that this projects on in a step. Returns them as rows, with V' and its dual."""
+        self._free, turns = np.eye(6) - held, np.linalg.svd(held)[0].T[: round(np.trace(held))]
+        return turns, turns @ self._null, turns @ held @ self._dual
 
     def solve(self, rhs: Floats, *, coarse: bool = True) -> Floats:
-        rhs = self.unbalanced(rhs)
+        rhs = rhs - (self._null @ rhs) @ self._dual
         update = (
             self.coarse.solve(rhs, self._factor.solve) if coarse and self.coarse else self._factor.solve(rhs)
         )
@@ -99,8 +106,11 @@ class AttitudeBlock:
         return float(rhs @ self._factor.solve(rhs))
 
     def unbalanced(self, rhs: Floats) -> Floats:
-        """P' times it."""
-        return rhs - (self._null @ rhs) @ self._dual
+        """P' times it, where P takes out the turns that are free."""
+        return rhs - (self._null @ rhs @ self._free) @ self._dual
+
+    def free_turn_in(self, vector: Floats) -> Floats:
+        return self.of_frame(self._free @ self.frame_in(vector))
 
     def frame_in(self, vector: Floats) -> Floats:
         """The orientation and spin that a vector holds."""

@@ -22,8 +22,11 @@ def simple_iteration(system: ReducedSystem, memory: Memory, *, accelerate: bool 
     factor = _acceleration(memory, here.outcome.sample) if accelerate and memory.evaluations > 3 else 1.0
     update = np.zeros(system.unknowns.size)
     for index, group in enumerate(options.groups):
-        own = damping * system.preconditioner.apply(system.look(post_fit=False) if index else here.rhs, group)
-        system.estimate.move(own)
+        rhs = system.look(post_fit=False) if index else here.rhs
+        system.estimate.move(own := damping * system.preconditioner.apply(rhs, group, coarse=False))
+        update += own
+    if frame := system.preconditioner.frame:  # last, since the sources must follow it
+        system.estimate.move(own := frame.step(here.rhs))
         update += own
     if factor != 1.0:
         system.estimate.move((factor - 1.0) * update)

@@ -39,6 +39,7 @@ class PassTable(TableOperator):
         )
         place = place_of(folder, unknowns.knots, plan.components, plan.functions, executor)
         super().__init__(place, unknowns.knots, own, executor, partitions)
+        self.frame = matrices.frame
         pseudo = len(unknowns.model.effects) - 1
         self.has_all_terms = set(unknowns.solved_terms) <= {*terms.terms, pseudo}
         self.solver = Recycling(self.multiply, matrices, unknowns.size)

@@ -20,6 +20,7 @@ from ...udfs.support.wide import WIDTH
 from ...udfs.transits.layout import attitude_width
 from ...udfs.transits.product import Shape
 from ..blocks.attitude import powers_of
+from ..blocks.frame import HeldFrame
 
 MOST_MAPPED_BYTES, MAPPED_SHARE = 4 << 30, 0.15  # the second is of a memory limit
 Task = Callable[[Shared[tuple[Place, Steps]], Any], Sums]
@@ -50,11 +51,15 @@ class TableOperator:
         self._executor, self._partitions = executor, partitions
         self._n_attitude = 0 if own.band is None else len(own.band)
         self._spreading = sparse.csr_array(own.averaging.T)
+        self.frame: HeldFrame | None = None
         self.products = 0
         self.on_product: Callable[[], None] = lambda: None
 
     def multiply(self, directions: Floats) -> Floats:
         """S times each row."""
+        return self.frame.multiply(self._multiply, directions) if self.frame else self._multiply(directions)
+
+    def _multiply(self, directions: Floats) -> Floats:
         count, result = self._n_attitude, self.between_blocks(directions, transits.multiply)
 
         def add_own(row: int) -> None:

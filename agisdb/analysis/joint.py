@@ -1,0 +1,106 @@
+"""A database's prior. It stays for later solves, until another takes its place."""
+
+import hashlib
+import logging
+from functools import partial
+from pathlib import PurePath
+
+import numpy as np
+import pyarrow as pa
+
+from ..arguments import TableLike
+from ..config import Mission
+from ..engine import flat, source_files
+from ..engine.executor import Executor, Shared
+from ..engine.source_files import SourceTables, with_columns
+from ..errors import InputError
+from ..models.catalogue_columns import floats
+from ..priors.catalogue import Prior, Tally, summed, tally
+from ..priors.reading import read_prior, refuse_with_orbits
+from ..solver.configure import restarted
+from ..solver.options import SolveOptions
+from ..solver.parameters import held_by_prior
+from ..store.files import FileEntry, FileSet
+from ..store.folder import Writer
+from ..store.state import Partition, State
+from ..udfs.support.jit import Floats
+from ..udfs.support.tuples import FEW_TRANSITS
+from .frame.held import held_part, prior_information, reference_information
+
+NO_PRIOR = "none"
+
+
+def with_prior(
+    state: State, given: TableLike | None, options: SolveOptions, writer: Writer, executor: Executor
+) -> State:
+    """Ready for a solve. The prior that it has already changes nothing, so a stopped solve goes on."""
+    if given is None:
+        if state.has("prior"):
+            name = state.notes["prior"]["name"]
+            logging.getLogger("agisdb").info(f"The prior {name} stays in use; --prior {NO_PRIOR} drops it.")
+    elif _is_none(given):
+        state = without_prior(state, given)
+    else:
+        state = _storing(state, read_prior(given), writer, executor)
+    if state.has("prior") and state.is_mission and state.notes["memory"] is None:
+        known = executor.share(state.tables.get("reference"))
+        task = partial(_of_frame, known, state.settings.mission)
+        held = held_part(*executor.reduce(task, state.partitions, partial(np.sum, axis=0)))
+        state = state.with_notes(prior=state.notes["prior"] | {"held": held.tolist()})
+    if held_by_prior(state).any() and options.is_jacobi and "A" in options.blocks:
+        raise InputError("the order jacobi cannot solve for the frame that a prior sets: take S[ACG] or SACG")
+    return state
+
+
+def without_prior(state: State, given: TableLike | None) -> State:
+    """As a search for orbits needs it. Only the user drops a prior."""
+    if given is not None and not _is_none(given):
+        refuse_with_orbits()
+    if given is None and state.has("prior"):
+        refuse_with_orbits(f". {state.root} has one, which --prior {NO_PRIOR} drops")
+    return restarted(state).without("prior").with_notes(prior=None) if state.has("prior") else state
+
+
+def _is_none(given: TableLike) -> bool:
+    return isinstance(given, str | PurePath) and str(given).lower() == NO_PRIOR
+
+
+def _storing(state: State, prior: Prior, writer: Writer, executor: Executor) -> State:
+    task = partial(_store, executor.share(prior), state.settings.mission, writer.new_set("prior"))
+    files, tallies = zip(*executor.map(task, state.partitions), strict=True)
+    prior.announce(counts := summed(tallies))
+    digest = hashlib.sha256(prior.rows["source_id"].to_numpy().tobytes())
+    for name in prior.rows.column_names:
+        digest.update(name.encode() + floats(prior.rows, name).tobytes())
+    if state.has("prior") and state.notes["prior"]["sha256"] == digest.hexdigest():
+        return state
+    note = {"name": PurePath(prior.name).name, "sha256": digest.hexdigest(), "n_sources": counts["matched"]}
+    return restarted(state).with_files(files).with_notes(prior=note | {"held": np.zeros((6, 6)).tolist()})
+
+
+def _store(
+    prior: Shared[Prior], mission: Mission, target: FileSet, partition: Partition
+) -> tuple[FileEntry, Tally]:
+    speeds = {"radial_velocity": partition.table("astrometry")["radial_velocity"]}
+    sources = with_columns(partition.sources, speeds)
+    rows = prior.get().of(sources, mission.ref_epoch)
+    stored = with_columns(rows, {"source_id": sources["source_id"]})
+    return source_files.save(target, partition, stored), tally(rows, sources, mission)
+
+
+def _of_frame(reference: Shared[pa.Table | None], mission: Mission, partition: Partition) -> Floats:
+    """The information of the prior and of the reference, from the sources that can have a solution."""
+    tables = SourceTables.of(partition, source_files.WEIGHT_COLUMNS)
+    sources = source_files.kernel_sources(tables, None)
+    is_seen, sigmas = (
+        sources.status != FEW_TRANSITS,
+        floats(flat.read_flat(partition, ["sigma_al"]), "sigma_al", np.inf),
+    )
+    weights = is_seen * np.bincount(flat.owners(tables.sources), sigmas**-2.0, len(is_seen))
+    counted = is_seen & sources.primary
+    return np.array(
+        [
+            prior_information(sources.prior[counted, :, :5], sources.state[counted]),
+            reference_information(tables.astrometry, weights, reference.get(), mission),
+        ]
+    )
