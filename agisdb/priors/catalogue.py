@@ -94,7 +94,7 @@ def tally(rows: pa.Table, sources: pa.Table, mission: Mission) -> Tally:
         "without speed": ~has_speed & (drift_mas > floats(rows, "ra_error")),
         "other magnitude": np.abs(brighter) > OTHER_MAGNITUDE,
     }
-    return Counter({name: int(each.sum()) for name, each in flags.items()}, sources=len(sources))
+    return Counter({name: int(each.sum()) for name, each in flags.items()} | {"sources": len(sources)})
 
 
 def summed(parts: Iterable[Tally]) -> Tally:

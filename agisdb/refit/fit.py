@@ -47,7 +47,8 @@ def _pieces(
         counts.clear()
         for given in read() if prior is None else if_matched(prior, read):
             group = given._replace(sources=with_velocities(given.sources, velocities))
-            counts.update(prior and tally_of(prior, group))
+            if prior is not None:
+                counts.update(tally_of(prior, group))
             yield from group.parts(most_sources)
 
     try:

@@ -134,7 +134,7 @@ def total_errors(
         draws, biases, has_converged = _solve(system, mission, Path(scratch), probes)
     unknown = np.where(is_solved, 0.0, np.nan)[:, None] * np.ones(5)
     variance, bias = np.einsum("nii->ni", covariance), sum(biases.values(), np.zeros(unknown.shape))
-    caution = system.frame and system.frame.caution(np.sqrt(variance[is_solved]))
+    caution = system.frame.caution(np.sqrt(variance[is_solved])) if system.frame else None
     if (free := np.eye(6) - held).any():
         frame = CatalogueFrame(design.recipe, [part.sources for part in parts], formal, free)
         variance, draws = frame.variances(covariance), frame.of_draws(draws)
