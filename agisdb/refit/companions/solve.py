@@ -30,13 +30,13 @@ from ...store.folder import Writer
 from ...store.state import DRAFTS, Partition, State
 from ...udfs.support.tuples import SOLVED
 from ..export import stored_epochs
+from ..fit import SEARCHES_PER_TASK
 from ..orbits import findings
 from ..orbits.fit import OrbitFits, catalogue_with_orbits, fit_orbits
 from ..orbits.options import OrbitOptions
 from .request import Search
 
 CHECKPOINT_SECONDS = 20.0
-SOURCES_AT_ONCE = 512  # for the memory that a task takes
 
 
 class Summary(NamedTuple):
@@ -92,11 +92,8 @@ def _fit(shared: Shared[Search], targets: list[FileSet], partition: Partition) -
     state, options, epoch_rv = shared.get()
     group = stored_epochs(Observations(state), partition, keep_others=False)
     sources = group.sources.append_column("radial_velocity", partition.table("astrometry")["radial_velocity"])
-    parts, ref_epoch = (
-        group._replace(sources=sources).parts(SOURCES_AT_ONCE),
-        state.settings.mission.ref_epoch,
-    )
-    found = [fit_orbits(part, options, epoch_rv, ref_epoch) for part in parts]
+    parts = group._replace(sources=sources).parts(SEARCHES_PER_TASK if options.model == "orbit" else None)
+    found = [fit_orbits(part, options, epoch_rv, state.settings.mission.ref_epoch) for part in parts]
     tables = {
         "astrometry": pa.concat_tables(each.tables.astrometry for each in found),
         "fits": pa.concat_tables(each.tables.fits for each in found),

@@ -93,6 +93,7 @@ def orbit(reader: Reader, ax: Axes, source_id: int | None = None) -> None:
     draw_transits(ax, places_mas(transits.days), along, transits.centroid_mas, transits.weight**-0.5, years)
     ax.set_title(f"Source {source.source_id}")
     ax.update_datalim([(0, ax.dataLim.y1 + 0.2 * max(ax.dataLim.size))])  # room for the legend
+    ax.autoscale_view()
     style.legend(ax, 2, "upper center")
 
 
