@@ -114,6 +114,6 @@ def measure(folder, size):
             "LSQR's time over ours" + ("" if arrived else ", at least"),
             seconds / our_seconds,
             "times",
-            ">= 30",
+            ">= 100",
         ),
     ]

@@ -62,7 +62,7 @@ def measure(folder, size):
     if not one("SELECT count(*) FROM iterations WHERE stop_reason = 'converged'")[0]:
         solving = run(TODAY, "solve", path, "--blocks", "SACG", "--weights", "formal", "--memory", MEMORY)
         rows += [
-            Row("The command solve", solving.seconds, "s"),
+            Row("The command solve", solving.seconds, "s", "< 2700"),
             Row("Its memory", solving.peak_gb, "GB", "< 20"),
         ]
     rows += by_magnitude(database)

@@ -120,8 +120,8 @@ def test_the_spectrum_of_harmonics_and_of_noise():
     spectrum = Spectrum(np.degrees(ra), 90 - np.degrees(colatitude))
     waves = 3 * sph_harm_y(2, 0, colatitude, ra).real + np.sqrt(2) * sph_harm_y(7, 4, colatitude, ra).imag
     expected = np.zeros(65)
-    expected[[2, 7]] = 9 / 5, 1 / 15
-    assert spectrum.of(waves[:, None]) == pytest.approx(expected, rel=0.01, abs=1e-4)
+    expected[[0, 2, 7]] = 4 * np.pi * 100**2, 9 / 5, 1 / 15
+    assert spectrum.of(100 + waves[:, None]) == pytest.approx(expected, rel=0.01, abs=1e-4)
     sigma = rng.uniform(1, 3, count)
     noise = spectrum.of(sigma[:, None] * rng.standard_normal((count, 8)))
     assert noise[10:].mean() == pytest.approx(spectrum.of_independent(sigma), 0.02)

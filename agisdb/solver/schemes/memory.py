@@ -36,6 +36,7 @@ class Memory:
     # Two levels:
     drift: float = 0.0  # of the weights since the table was written, like ``unsettled``
     gain: float = 0.0  # what the last step took from the objective
+    gains: list[float] = field(default_factory=list)  # the latest, while the weights are frozen
     gives_up: bool = False  # the table misleads, and conjugate gradients have taken over
     # Simple iterations and two levels, latest last:
     factors: list[float] = field(default_factory=list)

@@ -30,7 +30,7 @@ LINEAR_BELOW_MAS = 0.2  # after smaller updates there is no need to linearise ag
 LEAST_FALL = 0.05  # of the updates in one iteration, that can be counted on
 LEAK, LEAK_WITH_GAMMA = 5e-5, 5e-4  # into the parallaxes, of the updates since the frame was aligned
 SECANTS = 4
-PATIENCE = 3  # iterations in which the updates must fall to a third
+PATIENCE = 3  # iterations in which the updates, or the root of the gain, must fall to a third
 
 
 class Secant(NamedTuple):
@@ -65,7 +65,10 @@ class _Run:
         size = outcome.updates.size
         self._leak_mas += _leak(system) * size
         memory.sizes = [*memory.sizes[-PATIENCE:], size] if memory.frozen else []
-        memory.gives_up = len(memory.sizes) > PATIENCE and size > memory.sizes[0] / 3
+        memory.gains = [*memory.gains[-PATIENCE:], memory.gain] if memory.frozen else []
+        memory.gives_up = (
+            len(memory.sizes) > PATIENCE and size > memory.sizes[0] / 3 and memory.gain > memory.gains[0] / 9
+        )
         return Step(
             "two-level", outcome, evaluated is not None and was_frozen and size < tolerance_mas, inner_steps
         )
