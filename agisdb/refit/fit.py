@@ -12,7 +12,7 @@ from ..arguments import InMemory
 from ..engine.executor import Threads
 from ..engine.passes import Job
 from ..priors.catalogue import Prior, Tally, disagreement_caution
-from .archive.reader import EpochGroup, ScatteredSourceError, epoch_groups, groups_as_they_come
+from .archive.reader import EpochGroup, Progress, ScatteredSourceError, epoch_groups, groups_as_they_come
 from .catalogue import catalogue_of
 from .importing import DR4_REF_EPOCH, read_radial_velocities, warn_if_unmatched, with_velocities
 from .joint import if_matched, tally_of
@@ -29,6 +29,21 @@ def _linear_catalogue(job: Job, prior: Prior | None, group: EpochGroup) -> pa.Ta
     return catalogue_of(fit_linear(job, group, rows), DR4_REF_EPOCH, job.parameters.source_model)
 
 
+class _Pace:
+    """Reading runs far ahead of a search, so its progress counts only for the share that is fitted too."""
+
+    def __init__(self, report: Progress) -> None:
+        self.report, self.read, self.taken, self.fitted = report, (0, 0), 0, 0
+
+    def on_read(self, done: int, total: int) -> None:
+        self.read = done, total
+
+    def on_fitted(self, piece: pa.Table) -> pa.Table:
+        self.fitted += piece.num_rows
+        self.report(self.read[0] * self.fitted, self.read[1] * self.taken)
+        return piece
+
+
 def _pieces(
     paths: Inputs,
     fit: Callable[[EpochGroup], pa.Table],
@@ -40,19 +55,24 @@ def _pieces(
     """The catalogue, in pieces. The executor's threads decode and fit, and this one joins the sources."""
     velocities = read_radial_velocities(velocity_file) if velocity_file else None
     progress, executor.on_task = executor.on_task, None
-
-    counts = Tally()
+    counts, pace = Tally(), _Pace(progress if progress and most_sources else lambda *_: None)
+    progress = pace.on_read if most_sources else progress
 
     def tasks(read: Callable[[], Groups]) -> Iterator[EpochGroup]:
         counts.clear()
+        pace.taken = pace.fitted = 0
         for given in read() if prior is None else if_matched(prior, read):
             group = given._replace(sources=with_velocities(given.sources, velocities))
             if prior is not None:
                 counts.update(tally_of(prior, group))
+            pace.taken += group.sources.num_rows
             yield from group.parts(most_sources)
 
+    def fitted(read: Callable[[], Groups]) -> list[pa.Table]:
+        return list(map(pace.on_fitted, executor.map(fit, tasks(read))))
+
     try:
-        pieces = list(executor.map(fit, tasks(partial(groups_as_they_come, paths, progress, executor.map))))
+        pieces = fitted(partial(groups_as_they_come, paths, progress, executor.map))
     except ScatteredSourceError:
         with tempfile.TemporaryDirectory(prefix="agisdb-") as scratch:
             groups = partial(
@@ -63,7 +83,7 @@ def _pieces(
                 on_progress=progress,
                 run=executor.map,
             )
-            pieces = list(executor.map(fit, tasks(groups)))
+            pieces = fitted(groups)
     if prior is not None:
         prior.announce(counts)
     if velocity_file and velocities is not None:

@@ -21,7 +21,9 @@ from outside import rse
 from scipy import optimize
 
 import agisdb
+from agisdb.engine.executor import Threads
 from agisdb.refit import fit as refitting
+from agisdb.refit.orbits.options import OrbitOptions
 
 CADENCES = made_up_cadences()
 CLEAR = {"periods": (100, 900), "eccentricities": (0.2, 0.6), "sizes": (20, 30)}
@@ -200,6 +202,14 @@ def test_hopeless_sources_keep_their_rows(cli, tmp_path, model, statuses):
         False,
         True,
     ]
+
+
+def test_progress_follows_the_search_and_not_the_reading(tmp_path, monkeypatch):
+    monkeypatch.setattr(refitting, "SEARCHES_PER_TASK", 2)
+    path, executor, shares = saved(injected(CADENCES, 8, 0)[0], tmp_path / "e.parquet"), Threads(1), []
+    executor.on_task = lambda done, total: shares.append(done / total)
+    refitting.refit_with_orbits([path], OrbitOptions.of("orbit"), None, None, executor)
+    assert shares == [0.25, 0.5, 0.75, 1]
 
 
 def test_a_search_that_fails_stops_nothing():
