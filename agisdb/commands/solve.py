@@ -1,5 +1,6 @@
 """Commands that solve."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -7,7 +8,7 @@ import typer
 import agisdb
 
 from ..errors import AgisError
-from .app import ConfigFile, Db, Memory, PriorFile, Scheduler, Threads, Workers, app, say
+from .app import ConfigFile, Db, Memory, Scheduler, Threads, Workers, app, say
 from .create import AllRows, EpochRv, Jitter, Periods
 
 
@@ -65,7 +66,12 @@ def solve(
     jitter: Jitter = False,
     epoch_rv: EpochRv = None,
     config: ConfigFile = None,
-    prior: PriorFile = None,
+    prior: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE|none", help="An earlier catalogue to solve jointly with. It stays for later solves."
+        ),
+    ] = None,
     threads: Threads = None,
     memory: Memory = None,
     workers: Workers = None,

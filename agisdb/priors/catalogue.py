@@ -31,6 +31,7 @@ Tally = Counter[str]
 class Prior:
     name: str
     rows: pa.Table  # by source_id; each measures something
+    doubts: tuple[str, ...]  # of the table itself; they matter only once it matches
 
     def places_of(self, sources: pa.Table) -> Ints:
         """Their rows, or -1."""
@@ -61,8 +62,8 @@ class Prior:
     def refuse_if_unmatched(self, counts: Tally, cure: str = OTHER_IDENTIFIERS) -> None:
         if not counts["matched"]:
             raise InputError(
-                f"{self.name}: the prior matches none of the {counts['sources']:,} sources: it has no "
-                f"source_id of theirs, but others such as {self.rows['source_id'][0]}. {cure}"
+                f"{self.name}: the prior matches none of the {counts['sources']:,} sources by "
+                f"source_id (its first is {self.rows['source_id'][0]}). {cure}"
             )
 
     def announce(self, counts: Tally, cure: str = OTHER_IDENTIFIERS) -> None:
@@ -73,7 +74,7 @@ class Prior:
             log.warning(f"{message} Most of its rows match none. {cure}")
         else:
             log.info(message)
-        for doubt in _doubts(counts, cure):
+        for doubt in (*self.doubts, *_doubts(counts, cure)):
             log.warning(f"{self.name}: {doubt}")
 
 

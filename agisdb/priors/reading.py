@@ -1,6 +1,5 @@
 """A user's table of priors, read and checked. A parameter counts where it has an error."""
 
-import logging
 from collections.abc import Iterator
 from itertools import combinations
 from typing import NoReturn
@@ -68,9 +67,9 @@ def read_prior(given: TableLike, *, needs_values: bool = True) -> Prior:
     except Fault as fault:
         raise InputError(fault.message(source)) from None
     rows = table.filter(is_measured(table).any(axis=1))
-    for doubt in _doubts(rows):
-        logging.getLogger("agisdb").warning(f"{source}: {doubt}.")
-    return Prior(str(source), rows.sort_by("source_id").combine_chunks())
+    return Prior(
+        str(source), rows.sort_by("source_id").combine_chunks(), tuple(f"{doubt}." for doubt in _doubts(rows))
+    )
 
 
 def refuse_with_orbits(cure: str = "") -> NoReturn:

@@ -156,10 +156,11 @@ def test_without_a_reference_point_the_position_is_left_out(values, caplog):
         (dict.fromkeys(ERRORS, np.nan), "says nothing"),
     ],
 )
-def test_a_bad_prior_is_refused_before_any_fit(values, change, message, monkeypatch):
+def test_a_bad_prior_is_refused_before_any_fit(values, change, message, monkeypatch, caplog):
     monkeypatch.setattr("agisdb.refit.fit.fit_linear", None)
     with pytest.raises(agisdb.InputError, match=message):
-        fit(epochs(), catalogue(values).assign(**change))
+        fit(epochs(), catalogue(values).drop(columns="ra_pmra_corr").assign(**change))
+    assert not caplog.text
 
 
 def test_a_prior_of_a_late_source_is_found(values, monkeypatch):
