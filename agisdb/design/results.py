@@ -168,7 +168,7 @@ def summary(table: pa.Table, names: list[str] | None = None) -> pa.Table:
     rows, shown = [], names or (WITH_TOTALS if "parallax_bias" in table.column_names else ERRORS)
     for combination, part in _combinations(table, keys):
         floors = np.floor(part["phot_g_mean_mag"].to_numpy())
-        classes = np.unique(floors) if np.ptp(table["phot_g_mean_mag"].to_numpy()) else []
+        classes = np.unique(floors if np.ptp(table["phot_g_mean_mag"].to_numpy()) else floors[:0])
         for floor, some in [*((g, part.filter(floors == g)) for g in classes), (np.inf, part)]:
             row = {"magnitude": "all" if floor == np.inf else f"{floor:g} to {floor + 1:g}", **combination}
             row |= {"n_sources": len(some), "n_transits": round(np.median(some["n_transits"]))}

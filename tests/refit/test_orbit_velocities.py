@@ -66,6 +66,13 @@ def test_velocities_decide_the_node_and_give_zero_points(caplog):
         assert abs(row.semi_amplitude_primary - amplitude) < 3.5 * row.semi_amplitude_primary_error
 
 
+def test_velocities_find_orbits_that_the_transits_hardly_show():
+    rows, truth = injected(made_up_cadences(), 12, 3, sizes=(0.05, 0.3), parallax=100.0)
+    velocities = velocities_for(truth, count=30)
+    found, noise = fit(rows, velocities), velocities["noise"].to_numpy().reshape(12, 30)
+    assert (found.astrometric_chi2_al + found.rv_chi2 < truth["chi2"] + np.sum(noise**2, axis=1)).all()
+
+
 def test_jitter_excuses_small_errors_but_not_wrong_times(binary, caplog):
     rows, velocities = binary
     error = velocities.radial_velocity_error[0]
