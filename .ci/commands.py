@@ -68,7 +68,9 @@ def check_results() -> None:
     database = agisdb.open("a.agis")
     for name in recipes.names():
         assert database.recipe(name).fetchall(), name
-    both = join(Table.read("catalogue.fits"), Table.read("refit.fits"), "source_id")
+    both = join(
+        Table.read("catalogue.fits"), Table.read("refit.fits"), "source_id", metadata_conflicts="silent"
+    )
     apart = np.median(np.abs((both["parallax_1"] - both["parallax_2"]) / both["parallax_error_1"]))
     ((off,),) = database.sql("SELECT rse(normalised_parallax) FROM errors").fetchall()
     print(f"Parallaxes, in formal errors: {off:.2f} from the truth, {apart:.2g} from their refit")

@@ -177,31 +177,10 @@ def _trials(problem: Problem, alone: Minima) -> Floats:
     )
 
 
-def _linear_fit(velocities: Velocities, *columns: Floats) -> Floats:
-    """The factors of the columns, and then the zero points."""
-    matrix = np.array([*columns, *velocities.indicators()]) / velocities.error_km_s
-    return np.linalg.lstsq(matrix.T, velocities.km_s / velocities.error_km_s)[0].astype(float)
-
-
-def _with_linear(problem: Problem, orbit: Floats) -> Floats:
-    return np.append(orbit, _linear_fit(problem.velocities, problem.rate_mas_per_day(orbit)))
-
-
-def _turned(problem: Problem, orbit: Floats) -> Floats:
-    """To the argument of periastron that the velocities give, for transits that hardly show the orbit."""
-    _, rate = in_plane(problem.velocities.days - problem.origin_days, *orbit[FREQUENCY:SCALE])
-    depth, turned = as_complex(_linear_fit(problem.velocities, rate.imag, rate.real), 0), orbit.copy()
-    angle = np.angle((depth * _depth(orbit).conj()) ** 2) / 4
-    for at, sense in ((PROGRADE, 1j), (RETROGRADE, -1j)):
-        root = as_complex(orbit, at) * np.exp(sense * angle)
-        turned[at : at + 2] = root.real, root.imag
-    return turned
-
-
 def _starts(problem: Problem, alone: Minima) -> list[Floats]:
     """For each trial, the amplitudes that the transits give, and then the velocities' linear unknowns."""
     frequency, k, h = _trials(problem, alone)
-    same, starts = np.zeros(len(k), int), []
+    same, velocities, starts = np.zeros(len(k), int), problem.velocities, []
     linear = solution_at(
         alone.take(same)._replace(frequency=frequency, k=k, h=h), problem.transits.take(same)
     )
@@ -209,8 +188,12 @@ def _starts(problem: Problem, alone: Minima) -> list[Floats]:
         for at in (PROGRADE, RETROGRADE):
             root = np.sqrt(as_complex(orbit, at))
             orbit[at : at + 2] = root.real, root.imag
-        both = [_with_linear(problem, each) for each in (orbit, _turned(problem, orbit))]
-        starts.append(min(both, key=lambda each: np.sum(problem.residuals(_one(each)) ** 2)))
+        columns = (
+            np.array([problem.rate_mas_per_day(orbit), *velocities.indicators()]) / velocities.error_km_s
+        )
+        starts.append(
+            np.append(orbit, np.linalg.lstsq(columns.T, velocities.km_s / velocities.error_km_s)[0])
+        )
     return starts
 
 
