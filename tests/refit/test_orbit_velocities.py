@@ -137,6 +137,14 @@ def test_files_of_velocities_are_read(tmp_path, name):
     assert read_epoch_rv(tmp_path / name).to_pydict() == EXPECTED
 
 
+def test_spaces_make_no_new_instrument(tmp_path):
+    rows = [
+        f"{BH3},{2800 + k},1.5,0.25,{name}" for k, name in enumerate(["HARPS N", "HARPS\xa0N", "HARPS  N "])
+    ]
+    (tmp_path / "rv.csv").write_text("\n".join([f"{HEADER.strip()},instrument", *rows]), encoding="utf-8")
+    assert read_epoch_rv(tmp_path / "rv.csv")["instrument"].to_pylist() == ["HARPS N"] * 3
+
+
 def test_tables_in_memory_are_read():
     quantities = {
         "obs_time_rv": Time([2458000, 2458010], format="jd", scale="tcb"),

@@ -52,8 +52,8 @@ def _of_velocities(catalogue: pa.Table, epoch_rv: pa.Table) -> list[tuple[Flags,
             is_misfit,
             "the radial velocities do not follow the astrometric orbit, so the elements are unreliable "
             "(flag_rv_misfit). Their time scale may be wrong: obs_time_rv is the barycentric Julian date "
-            "minus 2455197.5. If it is right, their errors may be too small (see --jitter), or there is a "
-            "third body.",
+            "minus 2455197.5. If it is right, their errors may be too small (see --jitter), they may mix "
+            "spectrographs that no column `instrument` tells apart, or there is a third body.",
         ),
         (
             (freedom >= 3) & (floats(catalogue, "rv_chi2") < TOO_GOOD_BELOW * freedom),

@@ -165,7 +165,7 @@ def read_epoch_rv(path: Path | InMemory) -> pa.Table:
             "obs_time_rv": days,
             "radial_velocity": speed,
             "radial_velocity_error": error,
-            "instrument": pc.utf8_trim_whitespace(names.fill_null("")),
+            "instrument": [" ".join(name.split()) for name in names.fill_null("").to_pylist()],
         }
     ).filter(measured)
     distinct = rows.group_by(rows.column_names, use_threads=False).aggregate([])
