@@ -1,6 +1,7 @@
-"""``product.multiply`` for sixteen p at once, at about twice the cost of one: a row is read once for all.
+"""``product.multiply`` for sixteen p at once: a row is read once for all.
 
-Steps, sums and scratch hold one value of ``support.wide`` where that kernel has one number.
+Steps, sums and scratch hold one value of ``support.wide`` where that kernel has one number. Loops
+over rows take their arrays out of the tuples first, and count without a sign, which saves half their time.
 """
 
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from .layout import (
     IS_GLOBAL,
     Table,
 )
-from .product import Shape, Vectors, rows_of
+from .product import Shape, U, Vectors, rows_of
 
 F = np.float32
 
@@ -35,12 +36,15 @@ class Work(NamedTuple):
     left: Singles  # m, and then m - D s
     steps: Singles  # s, by parameter, in the stored numbers
     step: Floats  # of one direction
+    ones: Singles  # by row, like the next: the basis and the cell of a function that stores none
+    zeros: Ints
 
 
 def new_work(table: Table) -> Work:
     most, size = int(table.n_rows.max(initial=0)), len(table.design)
     attitude, calibration, left = aligned((3, most * WIDTH), "f4")
-    return Work(attitude, calibration, left, aligned((size * WIDTH,), "f4"), np.zeros(size))
+    plain = np.ones(most, np.float32), np.zeros(most, table.cell.dtype)
+    return Work(attitude, calibration, left, aligned((size * WIDTH,), "f4"), np.zeros(size), *plain)
 
 
 @stage
@@ -72,28 +76,35 @@ def _angle_values(table: Table, shape: Shape, at: Index, n: int, pieces: Singles
 
 @stage
 def _quaternion_values(table: Table, shape: Shape, at: Index, n: int, pieces: Singles, out: Singles) -> None:
-    derivatives, count = table.attitude.view(np.float32), 4 * shape.powers
-    for k in range(n):
-        own, place = derivatives[(at + k) * count :], count * np.int64(table.interval[at + k])
-        even = odd = wide.zero()  # two sums, lest each addition wait for the last
-        for j in range(0, count, 2):
-            even = wide.plus_times(even, own[j], wide.load(pieces, place + j))
-            odd = wide.plus_times(odd, own[j + 1], wide.load(pieces, place + j + 1))
-        wide.store(out, k, wide.plus_times(even, 1, odd))
+    count, intervals = U(4 * shape.powers), table.interval[at:]
+    derivatives = table.attitude.view(np.float32)[at * 4 * shape.powers :]
+    for k in range(U(n)):
+        own, place = k * count, count * U(intervals[k])
+        w = x = y = z = wide.zero()
+        for j in range(U(0), count, U(4)):
+            w = wide.plus_times(w, derivatives[own + j], wide.load(pieces, place + j))
+            x = wide.plus_times(x, derivatives[own + j + U(1)], wide.load(pieces, place + j + U(1)))
+            y = wide.plus_times(y, derivatives[own + j + U(2)], wide.load(pieces, place + j + U(2)))
+            z = wide.plus_times(z, derivatives[own + j + U(3)], wide.load(pieces, place + j + U(3)))
+        wide.store(out, k, wide.plus_times(wide.plus_times(w, 1, x), 1, wide.plus_times(y, 1, z)))
 
 
 @stage
-def _attitude_sums(table: Table, shape: Shape, at: Index, n: int, sums: Singles, work: Work) -> None:
-    derivatives, count = table.attitude.view(np.float32), 4 * shape.powers
+def _to_pulls(weight: Singles, n: int, work: Work) -> None:
+    """Each block's part of m becomes its pull. One whose own matrix is exact leaves out that part."""
+    left, of_attitude, of_calibration = work.left, work.of_attitude, work.of_calibration
+    for k in range(U(n)):
+        pull = wide.plus_times(wide.zero(), weight[k], wide.load(left, k))
+        wide.store(left, k, pull)
+        wide.store(of_attitude, k, wide.plus_times(pull, -weight[k], wide.load(of_attitude, k)))
+        wide.store(of_calibration, k, wide.plus_times(pull, -weight[k], wide.load(of_calibration, k)))
+
+
+@stage
+def _angle_sums(table: Table, shape: Shape, at: Index, n: int, pulls: Singles, sums: Singles) -> None:
     for k in range(n):
-        pull = wide.plus_times(wide.load(work.left, k), -1, wide.load(work.of_attitude, k))
-        pull = wide.plus_times(wide.zero(), table.weight[at + k], pull)
-        start, place = (at + k) * shape.width, count * np.int64(table.interval[at + k])
-        if shape.width == 2 * count:
-            for j in range(count):
-                wide.add_times(sums, place + j, derivatives[(at + k) * count + j], pull)
-            continue
-        by_x, by_y, by_z = _gradient(table.attitude, start, shape)
+        start, place = (at + k) * shape.width, 4 * shape.powers * np.int64(table.interval[at + k])
+        (by_x, by_y, by_z), pull = _gradient(table.attitude, start, shape), wide.load(pulls, k)
         for power in range(shape.powers):
             term = wide.plus_times(wide.zero(), _power(table.attitude, start, power), pull)
             wide.add_times(sums, place + 4 * power, by_x, term)
@@ -102,10 +113,24 @@ def _attitude_sums(table: Table, shape: Shape, at: Index, n: int, sums: Singles,
 
 
 @stage
-def _term(table: Table, about: Ints, row: Index) -> tuple[Index, F]:
-    """The place of a basis function's value in a row, and the derivative by it."""
-    first = about[FIRST_VALUE] if about[CELL_SLOT] < 0 else np.int64(table.cell[about[CELL_SLOT], row])
-    return first + about[DEGREE], F(-1) if about[BASIS_SLOT] < 0 else -table.basis[about[BASIS_SLOT], row]
+def _quaternion_sums(table: Table, shape: Shape, at: Index, n: int, pulls: Singles, sums: Singles) -> None:
+    count, intervals = U(4 * shape.powers), table.interval[at:]
+    derivatives = table.attitude.view(np.float32)[at * 4 * shape.powers :]
+    for k in range(U(n)):
+        own, place, pull = k * count, count * U(intervals[k]), wide.load(pulls, k)
+        for j in range(count):
+            wide.add_times(sums, place + j, derivatives[own + j], pull)
+
+
+@stage
+def _term(table: Table, about: Ints, at: Index, work: Work) -> tuple[Index, Ints, Singles]:
+    """A function's value is at the first plus a row's cell. The derivative by it is minus the basis."""
+    has_cells = about[CELL_SLOT] >= 0
+    return (
+        about[DEGREE] + (0 if has_cells else about[FIRST_VALUE]),
+        table.cell[about[CELL_SLOT], at:] if has_cells else work.zeros,
+        table.basis[about[BASIS_SLOT], at:] if about[BASIS_SLOT] >= 0 else work.ones,
+    )
 
 
 @stage
@@ -113,31 +138,31 @@ def _term_values(
     table: Table, about: Ints, at: Index, along: int, n: int, values: Singles, work: Work
 ) -> None:
     (start, stop), out = rows_of(about, along, n), work.left if about[IS_GLOBAL] else work.of_calibration
-    for k in range(np.int64(start), np.int64(stop)):
-        place, derivative = _term(table, about, at + k)
-        wide.add_times(out, k, derivative, wide.load(values, place))
+    first, cells, basis = _term(table, about, at, work)
+    for k in range(start, stop):
+        wide.add_times(out, k, -basis[k], wide.load(values, first + np.int64(cells[k])))
 
 
 @stage
 def _term_sums(table: Table, about: Ints, at: Index, along: int, n: int, sums: Singles, work: Work) -> None:
-    (start, stop), own_share = rows_of(about, along, n), F(about[IS_GLOBAL] - 1)
-    for k in range(np.int64(start), np.int64(stop)):
-        place, derivative = _term(table, about, at + k)
-        pull = wide.plus_times(wide.load(work.left, k), own_share, wide.load(work.of_calibration, k))
-        wide.add_times(sums, place, derivative * table.weight[at + k], pull)
+    (start, stop), pulls = rows_of(about, along, n), work.left if about[IS_GLOBAL] else work.of_calibration
+    first, cells, basis = _term(table, about, at, work)
+    for k in range(start, stop):
+        wide.add_times(sums, first + np.int64(cells[k]), -basis[k], wide.load(pulls, k))
 
 
 @stage
 def _fit(table: Table, source: int, at: Index, n: int, response: Floats, work: Work) -> None:
-    size, steps = work.step.size, work.steps
+    size, steps, weight = work.step.size, work.steps, table.weight[at:]
+    left, of_attitude, of_calibration = work.left, work.of_attitude, work.of_calibration
+    for k in range(U(n)):
+        m = wide.plus_times(wide.load(left, k), 1, wide.load(of_attitude, k))
+        wide.store(left, k, wide.plus_times(m, 1, wide.load(of_calibration, k)))
     for j in range(size):
-        wide.store(steps, j, wide.zero())
-    for k in range(n):
-        m = wide.plus_times(wide.load(work.left, k), 1, wide.load(work.of_attitude, k))
-        m = wide.plus_times(m, 1, wide.load(work.of_calibration, k))
-        wide.store(work.left, k, m)
-        for j in range(size):
-            wide.add_times(steps, j, table.weight[at + k] * F(table.design[j, at + k]), m)
+        design, total = table.design[j, at:], wide.zero()
+        for k in range(U(n)):
+            total = wide.plus_times(total, weight[k] * F(design[k]), wide.load(left, k))
+        wide.store(steps, j, total)
     for lane in range(WIDTH):
         is_asked = lane < response.shape[1]
         for j in range(size):
@@ -148,11 +173,10 @@ def _fit(table: Table, source: int, at: Index, n: int, response: Floats, work: W
             steps[j * WIDTH + lane] = work.step[j]
             if is_asked:
                 response[source, lane, j] = -work.step[j] / table.scale[source, j]
-    for k in range(n):
-        left = wide.load(work.left, k)
-        for j in range(size):
-            left = wide.plus_times(left, -F(table.design[j, at + k]), wide.load(steps, j))
-        wide.store(work.left, k, left)
+    for j in range(size):
+        design, step = table.design[j, at:], wide.load(steps, j)
+        for k in range(U(n)):
+            wide.add_times(left, k, -F(design[k]), step)
 
 
 @entry
@@ -175,8 +199,11 @@ def multiply(
         for function in range(shape.functions.shape[0]):
             _term_values(table, shape.functions[function], at, along, n, steps.values, work)
         _fit(table, source, at, n, response, work)
-        if shape.width:
-            _attitude_sums(table, shape, at, n, sums.attitude, work)
+        _to_pulls(table.weight[at:], n, work)
+        if shape.width == 8 * shape.powers:
+            _quaternion_sums(table, shape, at, n, work.of_attitude, sums.attitude)
+        elif shape.width:
+            _angle_sums(table, shape, at, n, work.of_attitude, sums.attitude)
         for function in range(shape.functions.shape[0]):
             _term_sums(table, shape.functions[function], at, along, n, sums.values, work)
         at += n
