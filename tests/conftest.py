@@ -1,3 +1,4 @@
+import gc
 import itertools
 import os
 import shutil
@@ -13,6 +14,10 @@ from agisdb.config import overlay
 Result = namedtuple("Result", "status out err")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def pytest_collection_finish():
+    gc.freeze()  # what the imports made need not be searched for cycles again and again
 
 
 def pytest_runtest_setup(item):
