@@ -1,7 +1,7 @@
 """``product.multiply`` for sixteen p at once: a row is read once for all.
 
 Steps, sums and scratch hold one value of ``support.wide`` where that kernel has one number. Loops
-over rows take their arrays out of the tuples first, and count without a sign, which saves half their time.
+over rows first take their arrays out of the tuples, and count without a sign: that saves a quarter.
 """
 
 from typing import NamedTuple
