@@ -86,7 +86,9 @@ class ReducedSystem:
         update = partial(self.operator.update_sources, source_factor, post_fit=post_fit)
         new_table = self._new_table if table else None
         run = partial(update, reweigh=reweigh, matrices=matrices, histogram=histogram, table=new_table)
-        outcome, noise_change = with_new_noise(self.estimate, run) if histogram else (run(), 0.0)
+        outcome, noise_change = (
+            with_new_noise(self.estimate, run, lenient=table is not None) if histogram else (run(), 0.0)
+        )
         if matrices:
             self._build(outcome, with_table=bool(table))
             excess = self.preconditioner.violation(self.unknowns.model.values(self.state))

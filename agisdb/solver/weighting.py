@@ -6,16 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from ..engine.passes import Outcome, after
+from ..udfs.support.jit import Floats
 from . import noise
 from .estimate import Estimate
 
 # Changes of the excess attitude noise, as in ``noise.change``, after which the weights are made again.
 MEAN_NOISE_CHANGE, LARGEST_NOISE_RISE = 0.7, 1.4
-GROSS_SHARE, LARGEST_STEP_FALL = 0.9, 1e-4
+HARMFUL_NOISE_RISE = 2.8  # beyond it, a stretch of attitude is written off as outliers
 
 
-def with_new_noise(estimate: Estimate, run: Callable[[], Outcome]) -> tuple[Outcome, float]:
-    """Weigh with the last estimate of the attitude noise; and again, if the new one is far from it."""
+def with_new_noise(estimate: Estimate, run: Callable[[], Outcome], *, lenient: bool) -> tuple[Outcome, float]:
+    """Weigh with the last estimate of the attitude noise; and again, if the new one is far from it.
+
+    If ``lenient``, only a harmful rise counts: the caller looks at the noise itself.
+    """
     typical, used = (
         estimate.state.notes["typical_variance"],
         noise.columns(estimate.state.tables["attitude_noise"], "estimate"),
@@ -30,18 +34,19 @@ def with_new_noise(estimate: Estimate, run: Callable[[], Outcome]) -> tuple[Outc
         found, counts = noise.estimate(outcomes[-1].sums, len(used), intervals)
         estimate.state = estimate.state.with_tables(attitude_noise=noise.noise_table(used, found, counts))
         step = np.append(noise.change(np.maximum(found, floor), used, counts, typical), 0.0)
-        if len(outcomes) > 1 or (np.abs(step).mean() < MEAN_NOISE_CHANGE and step.max() < LARGEST_NOISE_RISE):
+        is_near = np.abs(step).mean() < MEAN_NOISE_CHANGE and step.max() < LARGEST_NOISE_RISE
+        if len(outcomes) > 1 or is_near or (lenient and step.max() < HARMFUL_NOISE_RISE):
             remaining = np.append(noise.change(found, used, counts, typical), 0.0)
             return after(outcomes[0], outcomes[-1]), float(np.abs(remaining).mean())
         used = np.maximum(found, floor)
         outcomes[0] = replace(outcomes[0], sums=None)
 
 
-def lower_noise(estimate: Estimate, share: float) -> None:
-    """After a step that took this share out of the squared residuals, and so out of the attitude's noise."""
-    if share > GROSS_SHARE:
-        table, factor = estimate.state.tables["attitude_noise"], max(1 - share, LARGEST_STEP_FALL)
-        variance, found = (factor * noise.columns(table, part) for part in ("variance", "estimate"))
-        estimate.state = estimate.state.with_tables(
-            attitude_noise=noise.noise_table(variance, found, noise.columns(table, "n_obs"))
+def expect_noise(estimate: Estimate, expected: Floats) -> None:
+    """In the next pass, in place of what the last one found."""
+    table = estimate.state.tables["attitude_noise"]
+    estimate.state = estimate.state.with_tables(
+        attitude_noise=noise.noise_table(
+            noise.columns(table, "variance"), expected, noise.columns(table, "n_obs")
         )
+    )

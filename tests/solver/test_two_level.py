@@ -11,6 +11,7 @@ import agisdb
 from agisdb.engine import transits
 from agisdb.engine.executor import Threads
 from agisdb.solver.options import SolveOptions
+from agisdb.solver.schemes.two_level import _Run
 from agisdb.solver.system import ReducedSystem
 from agisdb.solver.transits import linear, operator, plan
 from agisdb.sql import statement
@@ -101,6 +102,28 @@ def test_a_table_that_misleads_costs_passes_but_not_the_answer(start, by_hybrid,
     assert database.solve("SACG", weights="formal").stop_reason == "converged"
     assert passes_of(database) > 20
     assert np.abs(errors_uas(database) - errors_uas(by_hybrid)).max() < 0.1
+
+
+@pytest.mark.parametrize("overshoots", [False, True])
+def test_robust_weights_take_few_tables_and_one_more_if_the_last_overshoots(
+    start, tmp_path, monkeypatch, overshoots
+):
+    database, seen, written = copy_of(start, tmp_path / "robust.agis"), [], []
+    new_table, take = ReducedSystem._new_table, _Run._take
+
+    def counting(*given):
+        written.append(bool(seen and seen[-1].weights_frozen))
+        return new_table(*given)
+
+    def too_far(run, step, rhs):
+        return take(run, 3 * step if overshoots and run._memory.frozen and not any(written) else step, rhs)
+
+    monkeypatch.setattr(ReducedSystem, "_new_table", counting)
+    monkeypatch.setattr(_Run, "_take", too_far)
+    assert database.solve("SAC", weights="decay", callback=seen.append).stop_reason == "converged"
+    assert (written.count(False), written.count(True)) == (4, overshoots)
+    assert {each.step for each in seen} == {"two-level"} and passes_of(database) < 18
+    assert database.sql("SELECT max(excess_noise_al) FROM attitude_noise").fetchall() == [(0,)]
 
 
 def test_the_table_is_symmetric_and_solves_nearly_as_the_passes_do(by_hybrid):

@@ -35,6 +35,9 @@ class Recycling:
         # Directions p with p'S p = 1, and S p. Memory that is never written costs nothing.
         self._directions, self._products = np.empty((2, room, size), np.float32)
 
+    def forget(self) -> None:
+        self._count = 0
+
     def solve(self, rhs: Floats, tolerance: float) -> Floats:
         """The steps end when the latest add less than tolerance^2 to b'x."""
         rhs = self._space.unbalanced(rhs)

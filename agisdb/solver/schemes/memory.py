@@ -34,9 +34,11 @@ class Memory:
     largest: float = 0.0
     quiet: int = 0
     # Two levels:
-    drift: float = 0.0  # of the weights since the table was written, like ``unsettled``
+    last_move: float = 0.0  # like ``unsettled``, while the weights are open too
+    drift: float = 0.0  # the sum of those since the table was written
+    noise_drift: float = 0.0  # the most that the attitude noise has changed a weight since, as a logarithm
     gain: float = 0.0  # what the last step took from the objective
-    gains: list[float] = field(default_factory=list)  # the latest, while the weights are frozen
+    gains: list[float] = field(default_factory=list)  # the latest, since the weights were last open
     gives_up: bool = False  # the table misleads, and conjugate gradients have taken over
     # Simple iterations and two levels, latest last:
     factors: list[float] = field(default_factory=list)

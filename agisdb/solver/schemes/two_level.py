@@ -16,19 +16,18 @@ from typing import NamedTuple
 
 from ...engine.passes import Outcome
 from ...udfs.support.jit import Floats
-from ..findings.diagnosis import refuse_if_too_sparse
-from ..system import Evaluation, ReducedSystem
-from ..weighting import lower_noise
+from ..system import ReducedSystem
 from .conjugate import TRUSTED_FALL, conjugate_gradients
-from .memory import Memory, Refresh, Step, evaluate
+from .memory import Memory, Refresh, Step
+from .renewal import blame_table, full_pass
 
 # By how much an inner solve lowers the error: the first, the next ones, and one that only confirms the end.
 FIRST_FALL, USUAL_FALL, LAST_FALL = 0.005, 0.015, 0.2
 OPEN_FALL = 0.05  # while the weights are open
-LARGEST_DRIFT = 0.05  # of the weights, in standard errors of the parallax, before a table is written anew
 LINEAR_BELOW_MAS = 0.2  # after smaller updates there is no need to linearise again
 LEAST_FALL = 0.05  # of the updates in one iteration, that can be counted on
 LEAK, LEAK_WITH_GAMMA = 5e-5, 5e-4  # into the parallaxes, of the updates since the frame was aligned
+SHORTEST_STEP = 0.7  # of the table's; if less is best, the table is in doubt
 SECANTS = 4
 PATIENCE = 3  # iterations in which the updates, or the root of the gain, must fall to a third
 
@@ -52,20 +51,20 @@ class _Run:
         system, memory, tolerance_mas = self._system, self._memory, self._system.options.tolerance_mas
         was_frozen, (rhs, evaluated) = memory.frozen, self._right_hand_side()
         assert system.table is not None
+        if not memory.frozen:  # the step shapes the weights, and must be that of a resumed solve
+            system.table.solver.forget()
         products, solve = (
             system.table.products,
             partial(system.table.solver.solve, tolerance=_fall(system, memory, rhs)),
         )
         step = _corrected(solve, list(self._secants), rhs)
         inner_steps, outcome = system.table.products - products, self._take(step, rhs)
-        if not was_frozen:
-            lower_noise(system.estimate, memory.gain / max(memory.objective, 1e-300))
         if evaluated is not None and evaluated.updates.size > outcome.updates.size:
             outcome = replace(outcome, updates=evaluated.updates)
         size = outcome.updates.size
         self._leak_mas += _leak(system) * size
-        memory.sizes = [*memory.sizes[-PATIENCE:], size] if memory.frozen else []
-        memory.gains = [*memory.gains[-PATIENCE:], memory.gain] if memory.frozen else []
+        kept = slice(-PATIENCE, None) if was_frozen else slice(0)
+        memory.sizes, memory.gains = [*memory.sizes[kept], size], [*memory.gains[kept], memory.gain]
         memory.gives_up = (
             len(memory.sizes) > PATIENCE and size > memory.sizes[0] / 3 and memory.gain > memory.gains[0] / 9
         )
@@ -79,7 +78,7 @@ class _Run:
             memory.objective -= memory.gain
             if memory.objective > TRUSTED_FALL * memory.measured_objective:
                 return self._rhs, None
-        here, self._leak_mas = _evaluate(self._system, memory, self._refresh), 0.0
+        here, self._leak_mas = full_pass(self._system, memory, self._refresh), 0.0
         if self._unseen is not None:
             self._learn(self._unseen[0], self._unseen[1] - here.rhs)
         return here.rhs, here.outcome
@@ -94,7 +93,8 @@ class _Run:
         if size < LINEAR_BELOW_MAS and next_size > enough and not leak_matters:
             product = system.operator.multiply(step[None], keep_response=True)[0]
             length = gain / float(step @ product) if self._learn(step, product) else 0.0
-            self._rhs = rhs - length * product if length else None
+            if length >= SHORTEST_STEP or (not blame_table(memory) and length):
+                self._rhs = rhs - length * product
         else:
             system.table.leave_response(step, system.operator.new_response())
             if memory.frozen and memory.evaluations > 1 and self._leak_mas <= LEAST_FALL * size:
@@ -118,7 +118,7 @@ def two_level(system: ReducedSystem, memory: Memory, refresh: Refresh) -> Iterat
 
 def _coming_updates(memory: Memory, gain: float) -> tuple[float, float]:
     """The sizes to expect of the step with this gain and of the next; infinite if nothing tells."""
-    if not (memory.sizes and memory.gain > 0 and gain > 0):
+    if not (memory.frozen and memory.sizes and memory.gain > 0 and gain > 0):
         return math.inf, math.inf
     fall = math.sqrt(gain / memory.gain)
     size = fall * memory.sizes[-1]
@@ -131,27 +131,12 @@ def _leak(system: ReducedSystem) -> float:
     return LEAK_WITH_GAMMA if system.unknowns.terms["G"] else LEAK
 
 
-def _evaluate(system: ReducedSystem, memory: Memory, refresh: Refresh) -> Evaluation:
-    """A table serves until the weights have moved away from it."""
-    if memory.evaluations:
-        refresh()
-    was_frozen, is_stale = memory.frozen, system.table is None or memory.drift > LARGEST_DRIFT
-    here = evaluate(system, memory, table=is_stale)
-    if memory.evaluations == 1:
-        refuse_if_too_sparse(system, here.outcome)
-    change = 0.0 if memory.frozen else here.outcome.significance.size + here.noise_change
-    memory.drift = change + (0.0 if is_stale else memory.drift)
-    if was_frozen or memory.evaluations > 1:  # the first robust weights say little of the sky
-        system.add_coarse_correction()
-    return here
-
-
 def _fall(system: ReducedSystem, memory: Memory, rhs: Floats) -> float:
     """No further than the end needs. The size of the coming update is guessed from that of the last."""
     last_rho, memory.rho = memory.rho, float(rhs @ system.preconditioner.apply(rhs, coarse=False))
     if memory.evaluations == 1:
         return FIRST_FALL
-    if not (memory.sizes and memory.sizes[-1] and memory.rho > 0 and last_rho > 0):
+    if not (memory.frozen and memory.sizes and memory.sizes[-1] and memory.rho > 0 and last_rho > 0):
         return USUAL_FALL if memory.frozen else OPEN_FALL
     expected = memory.sizes[-1] * math.sqrt(memory.rho / last_rho)
     return min(max(0.1 * system.options.tolerance_mas / expected, USUAL_FALL), LAST_FALL)
