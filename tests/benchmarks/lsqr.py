@@ -2,6 +2,10 @@
 
 Both solve for sources and attitude with formal weights, from the same start. Ours is timed whole, commits
 included. LSQR is given its matrix for nothing, linearised after the first fit of the sources.
+
+The attitude is first the paper's spline of a quaternion, and then three small angles about a reference. Scaling
+the columns parts the well-measured direction along scan from the others only in the second, which LSQR finds
+far easier.
 """
 
 import shutil
@@ -9,6 +13,7 @@ import sys
 import time
 
 import numpy as np
+from commands import linked_copy
 from harness import Row
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
@@ -31,7 +36,7 @@ def distance_uas(difference):
     return 1000 * np.sqrt(np.mean(difference**2))
 
 
-def explicit_problem(path):
+def explicit_problem(path, components):
     state, values, columns, residuals = read_state(path), [], [], []
     setup, first_source = Setup(state), 0
     for partition in state.partitions:
@@ -39,11 +44,13 @@ def explicit_problem(path):
         for index in range(len(batch.row)):
             n, rows = linearise_source(context, batch, index)[1], context.rows
             first, splines = setup.knots.values(rows.time_ns[:n])
-            attitude = (splines[:, :, None] * rows.gradient[:3, :n].T[:, None]).reshape(n, -1)
+            attitude = (splines[:, :, None] * rows.gradient[:components, :n].T[:, None]).reshape(n, -1)
             own = np.broadcast_to(5 * (first_source + index) + np.arange(5), (n, 5))
             root = np.sqrt(rows.weight[:n])
             values.append(root[:, None] * np.hstack([rows.design[:5, :n].T, attitude]))
-            columns.append(np.hstack([own, 5 * SOURCES + 3 * first[:, None] + np.arange(attitude.shape[1])]))
+            columns.append(
+                np.hstack([own, 5 * SOURCES + components * first[:, None] + np.arange(attitude.shape[1])])
+            )
             residuals.append(root * rows.residual[:n])
         first_source += len(batch.row)
     values, columns = np.vstack(values), np.vstack(columns).astype(np.int32)
@@ -86,9 +93,18 @@ def time_lsqr(matrix, rhs, has_arrived, limit):
 
 
 def measure(folder, size):
-    start = agisdb.simulate(folder / "lsqr.agis", config=CONFIG, sources=SOURCES, progress=False)
+    yield from beside_lsqr(folder, size, "Quaternion", "none", 4, ">= 100")
+    yield from beside_lsqr(folder, size, "Three angles", "law", 3, None)
+
+
+def beside_lsqr(folder, size, what, reference, components, target):
+    config = CONFIG | {"attitude": {"reference": reference}}
+    start = agisdb.simulate(folder / "lsqr.agis", config=config, sources=SOURCES, progress=False)
     start.solve("S", weights="formal", progress=False)
-    ours, history = agisdb.open(shutil.copytree(start.path, folder / "ours.agis")), []
+    agisdb.open(linked_copy(start.path, "ours.agis")).solve(
+        "SA", weights="formal", progress=False
+    )  # compiles
+    ours, history = agisdb.open(linked_copy(start.path, "ours.agis")), []
     ours.solve(
         "SA",
         weights="formal",
@@ -98,7 +114,7 @@ def measure(folder, size):
     goal = history[-1][1]
     needed = 1 + next(k for k, (_, values) in enumerate(history) if distance_uas(values - goal) < 1)
     our_seconds = sum(done.seconds for done, _ in history[:needed])
-    matrix, rhs, scale = explicit_problem(start.path)
+    matrix, rhs, scale = explicit_problem(start.path, components)
     wanted = goal - parallaxes(start.path)
     seconds, iterations, arrived = time_lsqr(
         matrix,
@@ -106,14 +122,15 @@ def measure(folder, size):
         lambda x: distance_uas((x * scale)[2 : 5 * SOURCES : 5] - wanted) < 1,
         round(5000 * min(size, 1)),
     )
+    shutil.rmtree(start.path)
     outcome = "" if arrived else ", stopped before it came within 1 µas"
     return [
-        Row(f"To 1 µas on {SOURCES} sources: {needed} iterations", our_seconds, "s"),
-        Row(f"LSQR: {iterations} iterations{outcome}", seconds, "s"),
+        Row(f"{what}, to 1 µas on {SOURCES} sources: {needed} iterations", our_seconds, "s"),
+        Row(f"{what}, LSQR: {iterations} iterations{outcome}", seconds, "s"),
         Row(
-            "LSQR's time over ours" + ("" if arrived else ", at least"),
+            f"{what}, LSQR's time over ours" + ("" if arrived else ", at least"),
             seconds / our_seconds,
             "times",
-            ">= 100",
+            target,
         ),
     ]
