@@ -3,9 +3,8 @@
 Both solve for sources and attitude with formal weights, from the same start. Ours is timed whole, commits
 included. LSQR is given its matrix for nothing, linearised after the first fit of the sources.
 
-The attitude is first the paper's spline of a quaternion, and then three small angles about a reference. Scaling
-the columns parts the well-measured direction along scan from the others only in the second, which LSQR finds
-far easier.
+The attitude is the paper's spline of a quaternion, or three small angles about a reference. Only in the
+second does scaling the columns part the precise direction along scan from the others, which helps LSQR much.
 """
 
 import shutil
@@ -24,8 +23,13 @@ from agisdb.solver.parameters import Setup
 from agisdb.store.state import read_state
 from agisdb.udfs.passes import linearise_source
 
-SOURCES = 10_000
-CONFIG = {"calibration": [], "simulation": {"calibration_rms_mas": 0, "ac_brighter_than": 13}}
+# Presets, each with its number of sources and what takes the instrument's errors out of it.
+MISSIONS = {
+    "demo": (10_000, {"simulation": {"calibration_rms_mas": 0, "ac_brighter_than": 13}}),
+    "paper": (5000, {"simulation": {"inject": []}, "globals": {"gamma": 1.0}}),
+}
+ATTITUDES = {"none": ("quaternion", 4), "law": ("three angles", 3)}
+LONGEST = 120  # times our time, after which LSQR is stopped
 
 
 def parallaxes(path):
@@ -36,7 +40,7 @@ def distance_uas(difference):
     return 1000 * np.sqrt(np.mean(difference**2))
 
 
-def explicit_problem(path, components):
+def explicit_problem(path, sources, components):
     state, values, columns, residuals = read_state(path), [], [], []
     setup, first_source = Setup(state), 0
     for partition in state.partitions:
@@ -49,7 +53,7 @@ def explicit_problem(path, components):
             root = np.sqrt(rows.weight[:n])
             values.append(root[:, None] * np.hstack([rows.design[:5, :n].T, attitude]))
             columns.append(
-                np.hstack([own, 5 * SOURCES + components * first[:, None] + np.arange(attitude.shape[1])])
+                np.hstack([own, 5 * sources + components * first[:, None] + np.arange(attitude.shape[1])])
             )
             residuals.append(root * rows.residual[:n])
         first_source += len(batch.row)
@@ -63,11 +67,11 @@ def explicit_problem(path, components):
     )
 
 
-class Arrived(Exception):
-    pass
+class Stop(Exception):
+    """Its argument says whether LSQR has arrived."""
 
 
-def time_lsqr(matrix, rhs, has_arrived, limit):
+def time_lsqr(matrix, rhs, has_arrived, limit_s):
     """LSQR has no callback, so its product looks at the solution in the calling frame."""
     transposed, count = matrix.T, 0
 
@@ -77,7 +81,9 @@ def time_lsqr(matrix, rhs, has_arrived, limit):
         while frame.f_code.co_name != "lsqr":
             frame = frame.f_back
         if count and has_arrived(frame.f_locals["x"]):
-            raise Arrived
+            raise Stop(True)
+        if time.perf_counter() - started > limit_s:
+            raise Stop(False)
         count += 1
         return matrix @ vector
 
@@ -86,51 +92,49 @@ def time_lsqr(matrix, rhs, has_arrived, limit):
         time.perf_counter(),
     )
     try:
-        lsqr(operator, rhs, atol=0, btol=0, conlim=0, iter_lim=limit)
-    except Arrived:
-        return time.perf_counter() - started, count, True
+        lsqr(operator, rhs, atol=0, btol=0, conlim=0, iter_lim=10**6)
+    except Stop as stop:
+        return time.perf_counter() - started, count, stop.args[0]
     return time.perf_counter() - started, count, False
 
 
 def measure(folder, size):
-    yield from beside_lsqr(folder, size, "Quaternion", "none", 4, ">= 100")
-    yield from beside_lsqr(folder, size, "Three angles", "law", 3, None)
+    for preset in MISSIONS:
+        for reference in ATTITUDES:
+            yield from race(folder / "lsqr.agis", preset, reference, LONGEST * min(size, 1))
 
 
-def beside_lsqr(folder, size, what, reference, components, target):
-    config = CONFIG | {"attitude": {"reference": reference}}
-    start = agisdb.simulate(folder / "lsqr.agis", config=config, sources=SOURCES, progress=False)
+def race(path, preset, reference, longest):
+    (sources, config), (form, components) = MISSIONS[preset], ATTITUDES[reference]
+    config = config | {"calibration": [], "attitude": {"reference": reference}}
+    start = agisdb.simulate(path, preset, config=config, sources=sources, progress=False)
     start.solve("S", weights="formal", progress=False)
-    agisdb.open(linked_copy(start.path, "ours.agis")).solve(
-        "SA", weights="formal", progress=False
-    )  # compiles
-    ours, history = agisdb.open(linked_copy(start.path, "ours.agis")), []
-    ours.solve(
-        "SA",
-        weights="formal",
-        progress=False,
-        callback=lambda done: history.append((done, parallaxes(ours.path))),
-    )
-    goal = history[-1][1]
-    needed = 1 + next(k for k, (_, values) in enumerate(history) if distance_uas(values - goal) < 1)
-    our_seconds = sum(done.seconds for done, _ in history[:needed])
-    matrix, rhs, scale = explicit_problem(start.path, components)
-    wanted = goal - parallaxes(start.path)
+    for _ in range(2):  # the first loads the kernels
+        our_seconds, needed, goal = time_ours(agisdb.open(linked_copy(path, "ours.agis")))
+    matrix, rhs, scale = explicit_problem(path, sources, components)
+    wanted = goal - parallaxes(path)
+    shutil.rmtree(path)
     seconds, iterations, arrived = time_lsqr(
         matrix,
         rhs,
-        lambda x: distance_uas((x * scale)[2 : 5 * SOURCES : 5] - wanted) < 1,
-        round(5000 * min(size, 1)),
+        lambda x: distance_uas((x * scale)[2 : 5 * sources : 5] - wanted) < 1,
+        longest * our_seconds,
     )
-    shutil.rmtree(start.path)
-    outcome = "" if arrived else ", stopped before it came within 1 µas"
-    return [
-        Row(f"{what}, to 1 µas on {SOURCES} sources: {needed} iterations", our_seconds, "s"),
-        Row(f"{what}, LSQR: {iterations} iterations{outcome}", seconds, "s"),
-        Row(
-            f"{what}, LSQR's time over ours" + ("" if arrived else ", at least"),
-            seconds / our_seconds,
-            "times",
-            target,
-        ),
-    ]
+    what, outcome = f"{preset}, {form}", "" if arrived else ", stopped before it came within 1 µas"
+    yield Row(f"{what}: to 1 µas on {sources} sources, {needed} iterations", our_seconds, "s")
+    yield Row(f"{what}: LSQR, {iterations} iterations{outcome}", seconds, "s")
+    bound = "" if arrived else ", at least"
+    yield Row(f"{what}: LSQR's time over ours{bound}", seconds / our_seconds, "times", ">= 100")
+
+
+def time_ours(database):
+    """The seconds and iterations to come within 1 µas, and the converged parallaxes."""
+    history = []
+
+    def keep(done):
+        history.append((done.seconds, parallaxes(database.path)))
+
+    database.solve("SA", weights="formal", progress=False, callback=keep)
+    goal = history[-1][1]
+    needed = 1 + next(k for k, (_, values) in enumerate(history) if distance_uas(values - goal) < 1)
+    return sum(seconds for seconds, _ in history[:needed]), needed, goal
