@@ -1,6 +1,6 @@
 """The full passes of two levels: which of them write the transit table anew.
 
-Such a pass costs more than twice another, but a table misleads once the weights have left its own. So the
+Such a pass costs about twice another, but a table misleads once the weights have left its own. So the
 attitude noise changes much only with a new table. While the weights still move fast, a plain pass goes first:
 it shows whether a table is needed, and finds the noise that the last step has left.
 
