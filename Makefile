@@ -1,7 +1,7 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 SIZE ?= 0.1
-RELEASE := 769ad28
+RELEASE := 5708ffb
 
 .PHONY: demo test lint lowest newest docs bench clean
 

@@ -1,4 +1,4 @@
-"""Three small databases, and what their views show.
+"""Small databases, and what their views show.
 
 Only the public interface is used, so that the release which defines a format can run this.
 """
@@ -7,6 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+from binaries import injected, made_up_cadences, radial_velocity
+from epoch_cases import saved
 
 import agisdb
 
@@ -20,6 +22,9 @@ FURTHER = {
     "stopped": {"blocks": "SACG", "scheme": "hybrid", "weights": "decay"},
     "solved": {"blocks": "SACG", "weights": "formal"},
     "epochs": {"blocks": "SC", "scheme": "hybrid", "model": "5p", "weights": "decay"},
+    "open": {"blocks": "SACG", "weights": "decay"},
+    "prior": {"blocks": "SAC", "weights": "formal"},
+    "orbits": {"model": "5p"},
 }
 STAGES = {"resumed": {"iterations": 3}, "converged": {}, "formal": {"weights": "formal"}}
 SOLUTION = {
@@ -71,6 +76,49 @@ def epochs(folder, mission):
     database.tag(TAG)
     effect = {"name": "columns", "cells": ["strip"], "basis": ["mu / 1000 - 1"]}
     database.solve("SC", config={"calibration": [effect]}, **QUIET)
+    return database
+
+
+def open_weights(folder):
+    """A mission with outliers and gaps, stopped in a two-level solve before its weights are frozen."""
+    gap = [{"day": 200, "length_days": 20}]
+    database = simulated(folder / "open.agis", outliers={"fraction": 0.01}, gap=gap)
+    database.solve(iterations=1, **FURTHER["open"], **QUIET)
+    database.tag(TAG)
+    last = database.solve(iterations=2, **FURTHER["open"], **QUIET)
+    assert last.step == "two-level" and not last.weights_frozen
+    return database
+
+
+def prior(folder, earlier):
+    """A converged solve, jointly with the catalogue of an earlier one, and with total errors."""
+    catalogue = folder / "earlier.parquet"
+    earlier.export(catalogue)
+    database = simulated(folder / "prior.agis")
+    database.solve(iterations=2, **FURTHER["prior"], **QUIET)
+    database.tag(TAG)
+    database.solve(prior=catalogue, **FURTHER["prior"], **QUIET)
+    database.covariance(probes=2, seed=1, **QUIET)
+    return database
+
+
+def orbits(folder):
+    """Epoch astrometry of four binaries, searched for orbits. One has velocities from two instruments."""
+    rows, truth = injected(made_up_cadences(4), 4, 1, periods=(100, 900), sizes=(10, 20))
+    rng = np.random.default_rng(5)
+    days = rng.uniform(-900, 2000, 30)
+    speed = radial_velocity(days, {name: values[0] for name, values in truth.items()})
+    velocities = {
+        "source_id": np.full(30, truth["source_id"][0]),
+        "obs_time_rv": days + 7.5 * 365.25,
+        "radial_velocity": speed + np.tile([20.0, -7.0], 15) + rng.normal(0, 0.05, 30),
+        "radial_velocity_error": np.full(30, 0.05),
+        "instrument": np.tile(["a", "b"], 15),
+    }
+    database = agisdb.import_files(folder / "orbits.agis", saved(rows, folder / "binaries.parquet"), **QUIET)
+    database.solve(model="auto", **QUIET)
+    database.tag(TAG)
+    database.solve(model="auto", epoch_rv=pa.table(velocities), **QUIET)
     return database
 
 

@@ -134,14 +134,27 @@ def tables(folder):
     mission = stored_databases.solved(folder)
     epochs, quiet = stored_databases.epochs(folder, mission), stored_databases.QUIET
     found = functions(mission)
-    for kind, database in (("a mission", mission), ("epoch astrometry", epochs)):
+    orbits = stored_databases.orbits(folder)
+    databases = {
+        "a mission": mission,
+        "epoch astrometry": epochs,
+        "a joint solution": stored_databases.prior(folder, mission),
+        "orbits": orbits,
+    }
+    for kind, database in databases.items():
         for view in database.table("views")["name"]:
             found[f"view {view} of {kind}"] = _columns(database.sql(str(view)))
     found |= {f"recipe {name}": _columns(mission.recipe(name)) for name in recipes.names()}
     ((source_id,),) = mission.sql(
         "SELECT min(source_id) FROM catalogue WHERE astrometric_primary_flag"
     ).fetchall()
+    ((binary,),) = orbits.sql("SELECT min(source_id) FROM catalogue").fetchall()
+    short = {"simulation": {"years": 1.5}}
     results = {
+        "fit(auto)": agisdb.fit(folder / "binaries.parquet", model="auto", **quiet),
+        "orbit": orbits.orbit(binary, star_mass=1.0),
+        "detection_limits": orbits.detection_limits(binary, star_mass=1.0, at=[300.0], **quiet),
+        "forecast(total)": agisdb.forecast(config=short, sources=300, total=True, probes=2, **quiet),
         "fit": agisdb.fit(folder / "epochs.parquet", **quiet),
         "predict": agisdb.predict(42, -31, start=2016, end=2016.5),
         "tags": mission.tags(),

@@ -2,8 +2,9 @@
 
 Run it once for each format version, with the first release that writes it, and keep the older archives:
 
-    PYTHONPATH=FOLDER_OF_THAT_RELEASE python tests/store/make_fixture.py
+    PYTHONPATH=FOLDER_OF_THAT_RELEASE python tests/store/make_fixture.py NAME...
 
+The names are keys of `stored_databases.FURTHER`. Choose those that hold what is new in the format.
 Beside each database stands what that release showed of it: as stored, after going on, and after a rollback.
 """
 
@@ -39,10 +40,19 @@ def record(original, folder):
     shutil.move(original.path, folder)
 
 
-def main(archive):
+def main(archive, names):
     with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryDirectory() as kept:
-        stopped, solved = stored.stopped(Path(scratch)), stored.solved(Path(scratch))
-        for database in (stored.epochs(Path(scratch), solved), stopped, solved):
+        folder = Path(scratch)
+        solved = stored.solved(folder)
+        makers = {
+            "solved": lambda: solved,
+            "epochs": lambda: stored.epochs(folder, solved),
+            "stopped": lambda: stored.stopped(folder),
+            "open": lambda: stored.open_weights(folder),
+            "prior": lambda: stored.prior(folder, solved),
+            "orbits": lambda: stored.orbits(folder),
+        }
+        for database in [makers[name]() for name in names]:
             record(database, Path(kept))
         with tarfile.open(archive, "w:xz", preset=9) as tar:
             for path in sorted(Path(kept).iterdir()):
@@ -50,4 +60,4 @@ def main(archive):
 
 
 if __name__ == "__main__":
-    main(Path(__file__).with_name(f"format-{FORMAT_VERSION}.tar.xz"))
+    main(Path(__file__).with_name(f"format-{FORMAT_VERSION}.tar.xz"), sys.argv[1:])

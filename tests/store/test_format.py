@@ -15,15 +15,16 @@ from stored_databases import FURTHER, QUIET, STAGES, TAG, is_float, load, shown,
 import agisdb
 from agisdb.store.state import FORMAT_VERSION
 
-ARCHIVES = sorted(Path(__file__).parent.glob("format-*.tar.xz"))
+ARCHIVES = sorted(Path(__file__).parent.glob("format-*.tar.xz"))  # no two hold a database of the same name
 SOLVED_WITHIN_MAS, REWEIGHTED_WITHIN_MAS = 1e-5, 0.05  # the second is half of a median error
 
 
-@pytest.fixture(scope="module", params=ARCHIVES, ids=lambda path: path.name.split(".")[0])
-def unpacked(request, tmp_path_factory):
+@pytest.fixture(scope="module")
+def unpacked(tmp_path_factory):
     path = tmp_path_factory.mktemp("format")
-    with tarfile.open(request.param) as tar:
-        tar.extractall(path, filter="data")
+    for archive in ARCHIVES:
+        with tarfile.open(archive) as tar:
+            tar.extractall(path, filter="data")
     return path
 
 
