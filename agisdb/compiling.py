@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from .engine.executor import available_cores
-from .solver.linalg.segments import SegmentedFactor
+from .normal.linalg.segments import SegmentedFactor
 from .udfs.adaptors import PartitionPass
 from .udfs.linalg.attitude_normals import assemble_band
 from .udfs.linalg.cholesky import multiply_banded
@@ -47,7 +47,7 @@ def _solve_for_nothing() -> None:
     for values in table:
         values.flags.writeable = False  # as in its mapped file
     nothing = product.Vectors(np.zeros(0, np.float32), np.zeros(0, np.float32))
-    shape = product.Shape(0, 0, NO_PLAN.functions)
+    shape = product.Shape(0, 0, NO_PLAN.functions, 1.0)
     product.multiply(table, shape, nothing, np.zeros((0, 0, 0)), product.new_work(table), nothing)
 
 

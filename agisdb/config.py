@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator, model_valida
 
 from .errors import InputError
 
+MANY_KNOTS = 1_000_000  # From here on, an attitude takes gigabytes.
 MAX_KNOTS = 30_000_000
 MAX_CALIBRATION_PARAMETERS = 20_000_000
 MAX_OBSERVATIONS_PER_SOURCE = 200_000

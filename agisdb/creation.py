@@ -212,12 +212,12 @@ def forecast(
     ``vary`` maps settings to lists of values; the rows then repeat for each combination.
     ``prior`` is an earlier catalogue or forecast, whose information is added to the sources that it has.
     """
-    from .analysis.covariance.probes import probe_count
     from .design.priors import matched_prior
     from .design.results import work_out
     from .design.sweep import plan_sweep
     from .formats.writers import check_output, write_table
     from .models.catalogue_columns import PARAMETERS
+    from .normal.probes import probe_count
     from .query.descriptions import described
 
     if out is not None:

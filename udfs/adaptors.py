@@ -118,6 +118,7 @@ class PartitionPass:
         self.step = np.zeros((count, self.directions, model.n_solved))
         self.normal = np.zeros((described, model.n_solved + 1, model.n_solved + 1))
         self.statistics = np.full((described, len(STATISTICS)), np.nan)
+        self.objective = np.zeros((described, 2))
         self._down_count = np.zeros(described, np.int64)
         self._downweights: list[tuple[Ints, Ints, np.ndarray]] = []
 
@@ -129,6 +130,7 @@ class PartitionPass:
             self.step,
             self.normal,
             self.statistics,
+            self.objective,
             self._down_count,
             np.empty(room, np.uint32),
             np.empty(room, np.float32),

@@ -21,6 +21,7 @@ from .support.tuples import (
     EXCESS,
     EXCESS_SIG,
     FEW_TRANSITS,
+    FORMER,
     GAMMA,
     MEAN_WEIGHT,
     N_AC,
@@ -28,6 +29,7 @@ from .support.tuples import (
     N_GOOD_AL,
     OBJECTIVE,
     PERIODS,
+    PRESENT,
     SINGULAR,
     SOLVED,
     STATUS,
@@ -77,7 +79,7 @@ def _linearise(context: Context, batch: Batch, source: int, residuals: bool | np
     repeat_across(rows.interval, n_al, n, rows)
     repeat_across(rows.x, n_al, n, rows)
     repeat_each_across(rows.spline, n_al, n, rows)
-    timeline.add_attitude_noise(context.timeline, n_al, n, rows)
+    timeline.add_attitude_noise(context.timeline, context.timeline.noise, n_al, n, rows)
     if model.local_plane:
         local_plane.derivatives(model, batch, source, state, rows)
         local_plane.attitude_derivatives(n, rows)
@@ -91,10 +93,16 @@ def _linearise(context: Context, batch: Batch, source: int, residuals: bool | np
         if residuals and effects.applied[term]:
             terms.add_term(effects, term, effects.values, 1.0, n_al, n, rows)
     _load_downweights(context.sources, batch.row[source], n, rows)
-    for j in range(model.n_solved + 1 if context.sources.prior.size else 0):
-        for k in range(model.n_solved + 1):
-            rows.information[j, k] = 0.0
+    _clear_prior(context)
     return n_al, n
+
+
+@stage
+def _clear_prior(context: Context) -> None:
+    size = context.model.n_solved + 1
+    for j in range(size if context.sources.prior.size else 0):
+        for k in range(size):
+            context.rows.information[j, k] = 0.0
 
 
 @stage
@@ -163,18 +171,56 @@ def _describe(n_al: int, rows: Rows, out: Floats) -> None:
 
 
 @stage
+def _start_load(context: Context, row: int) -> None:
+    """The load on a source before its prior is added: only a colour term is drawn towards zero."""
+    for j in range(context.model.n_solved):
+        context.load[j] = -context.model.prior_weight[j] * context.sources.state[row, j]
+
+
+@stage
+def _objective(context: Context, row: int, n: int) -> float:
+    """A fitted source's share of all that the solve minimises."""
+    model, sources = context.model, context.sources
+    total = source_fit.objective(model, n, context.rows)
+    for j in range(model.n_solved):
+        total += model.prior_weight[j] * (sources.state[row, j] + context.rows.step[j]) ** 2
+    if sources.prior.size:
+        total += source_fit.prior_chi2(sources.prior[row], model.n_solved, context.rows)
+    return total
+
+
+@stage
+def _fit_with_former_weights(context: Context, task: Task, row: int, n_al: int, n: int) -> float:
+    """The objective under the stored weights, which shows whether the last step has lowered it."""
+    model, rows, sources = context.model, context.rows, context.sources
+    timeline.add_attitude_noise(context.timeline, task.former_noise, n_al, n, rows)
+    _start_load(context, row)
+    if sources.prior.size:
+        source_fit.add_prior(sources.prior[row], context.load, rows)
+    source_fit.fit(model, context.load, sources.excess_variance[row], model.n_solved, n, rows)
+    timeline.add_attitude_noise(context.timeline, context.timeline.noise, n_al, n, rows)
+    _clear_prior(context)
+    return _objective(context, row, n)
+
+
+@stage
 def _update_source(context: Context, task: Task, row: int, n_al: int, n: int, results: Results) -> bool:
     """Fit one source, with its inner iteration if the weights are open. True if it has a solution."""
     model, rows, sources, load = context.model, context.rows, context.sources, context.load
     out, excess, size = results.statistics[row], sources.excess_variance[row], model.n_solved
-    for j in range(size):
-        load[j] = -model.prior_weight[j] * sources.state[row, j]
+    has_former_weights = task.reweigh and sources.primary[row] and excess >= 0
+    if has_former_weights:
+        results.objective[row, FORMER] = _fit_with_former_weights(context, task, row, n_al, n)
+    _start_load(context, row)
     _, _, good, bad = source_fit.misfit(task.weights, 0.0, n_al, rows)
     status = (
         FEW_TRANSITS if sources.status[row] == FEW_TRANSITS else TOO_FEW if good + bad <= size else SOLVED
     )
     if status == SOLVED and is_robust(task.weights) and (task.reweigh or not sources.primary[row]):
-        excess = source_fit.inner_iteration(model, task.weights, task.tolerance, load, excess, n_al, n, rows)
+        start = rows.fitted if has_former_weights else rows.residual
+        excess = source_fit.inner_iteration(
+            model, task.weights, task.tolerance, load, excess, start, n_al, n, rows
+        )
     excess = excess if excess >= 0 else 0.0
     _keep_downweights(results, row, n, rows)
     if status == SOLVED:
@@ -193,6 +239,7 @@ def _update_source(context: Context, task: Task, row: int, n_al: int, n: int, re
     for i in range(n):
         rows.pull[i] = rows.weight[i] * rows.fitted[i]
     out[OBJECTIVE] = source_fit.dot(rows.pull, rows.fitted, n)
+    results.objective[row, PRESENT] = _objective(context, row, n)
     out[MEAN_WEIGHT] = source_fit.dot(rows.weight, rows.measured, n_al) / out[N_AL]
     for j in range(size + 1):
         for k in range(size + 1):

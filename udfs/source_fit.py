@@ -86,6 +86,27 @@ def add_prior(equations: Floats, load: Floats, rows: Rows) -> bool:
 
 
 @stage
+def prior_chi2(equations: Floats, n_solved: int, rows: Rows) -> float:
+    """The sum of the squared residuals that the source's step leaves in the equations of ``add_prior``."""
+    total = 0.0
+    for i in range(equations.shape[0]):
+        residual = equations[i, -1]
+        for j in range(n_solved):
+            residual -= equations[i, j] * rows.step[j]
+        total += residual * residual
+    return total
+
+
+@summing_stage
+def objective(model: Model, n: int, rows: Rows) -> float:
+    """The weighted sum of the squared residuals after the step, with those of the attitude's restraint."""
+    total = 0.0
+    for i in range(n):
+        total += rows.weight[i] * (rows.fitted[i] ** 2 + (model.restraint * rows.slack[i]) ** 2)
+    return total
+
+
+@stage
 def n_fitted(model: Model, rows: Rows) -> int:
     """After ``form_normals``. A colour that only its prior determines takes no degree of freedom."""
     return model.n_solved - int(
@@ -198,27 +219,38 @@ def _select(values: Floats, n: int, rank: int) -> float:
 
 
 @stage
-def _cold_start(mode: int, n_al: int, n: int, rows: Rows) -> None:
+def _cold_start(mode: int, start: Floats, n_al: int, n: int, rows: Rows) -> None:
     """Downweight against half the intersextile range of the residuals, which gross errors cannot move."""
     count = 0
     for i in range(n_al):
-        rows.ranked[count] = rows.residual[i]
+        rows.ranked[count] = start[i]
         count += rows.noise[i] < math.inf
     low, high = _select(rows.ranked, count, count // 6), _select(rows.ranked, count, count - 1 - count // 6)
-    _renew_downweights(mode, rows.residual, max(0.5 * (high - low), 0.5 * abs(high + low)) ** 2, n, rows)
+    _renew_downweights(mode, start, max(0.5 * (high - low), 0.5 * abs(high + low)) ** 2, n, rows)
 
 
 @stage
 def inner_iteration(
-    model: Model, mode: int, tolerance: float, load: Floats, previous: float, n_al: int, n: int, rows: Rows
+    model: Model,
+    mode: int,
+    tolerance: float,
+    load: Floats,
+    previous: float,
+    start: Floats,
+    n_al: int,
+    n: int,
+    rows: Rows,
 ) -> float:
-    """Leaves the downweights and returns the excess variance. ``previous`` is the last one, or NaN."""
+    """Leaves the downweights and returns the excess variance.
+
+    ``previous`` is the last excess variance, or NaN. ``start`` holds the residuals to begin with.
+    """
     excess = previous if previous >= 0 else 0.0
-    _renew_downweights(mode, rows.residual, excess, n, rows)
+    _renew_downweights(mode, start, excess, n, rows)
     _, _, good, bad = misfit(mode, excess, n_al, rows)
     if not previous >= 0 or bad > WARM_START_OUTLIERS * (good + bad):
         excess = 0.0
-        _cold_start(mode, n_al, n, rows)
+        _cold_start(mode, start, n_al, n, rows)
     drift = math.inf  # of the weights, since the normal matrix was formed
     for _ in range(MAX_ROUNDS):
         if drift < SAME_MATRIX_BELOW and not model.local_plane:

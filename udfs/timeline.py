@@ -39,13 +39,12 @@ def noise_component(n_al: int, i: int, rows: Rows) -> int:
 
 
 @stage
-def add_attitude_noise(timeline: Timeline, n_al: int, n: int, rows: Rows) -> None:
+def add_attitude_noise(timeline: Timeline, noise: Floats, n_al: int, n: int, rows: Rows) -> None:
+    """Set each row's noise from excess variances that are laid out like ``Timeline.noise``."""
     for i in range(n):
         rows.noise[i] = rows.variance[i]
-    for i in range(n if timeline.noise.size else 0):
-        rows.noise[i] += timeline.noise[
-            U(bucket_of(timeline, rows.interval[i])), U(noise_component(n_al, i, rows))
-        ]
+    for i in range(n if noise.size else 0):
+        rows.noise[i] += noise[U(bucket_of(timeline, rows.interval[i])), U(noise_component(n_al, i, rows))]
 
 
 @stage

@@ -102,8 +102,4 @@ def solve(
     say(f"Stopped at iteration {last.iteration}: {last.stop_reason}")
     say_summary(database)
     if last.stop_reason == "not converged":
-        raise AgisError(
-            f"not converged at iteration {last.iteration}; all iterations are kept. "
-            "Longer knot intervals or fewer calibration cells make the "
-            "problem better determined"
-        )
+        raise AgisError(f"not converged at iteration {last.iteration}; all iterations are kept")

@@ -12,11 +12,11 @@ import pyarrow as pa
 from ..engine.executor import Executor
 from ..engine.source_files import MIN_TRANSITS
 from ..models.catalogue_columns import PARAMETERS, floats, with_floats
+from ..normal.krylov import MAX_STEPS
 from ..priors.catalogue import Prior
 from ..progress import Bar
 from ..simulator.account.doubts import beyond_formal_errors
 from ..simulator.recipe import scale_of
-from ..solver.transits.linear import MAX_STEPS
 from .formal import formal_errors, sky_of_errors
 from .sweep import Sweep
 from .total.errors import Totals, total_errors

@@ -12,15 +12,18 @@ import pyarrow as pa
 
 from ..errors import AgisError
 from ..models.sources import column
-from ..priors.equations import residuals_after
 from ..store.files import FileEntry, FileSet, save_array, storage_errors
 from ..store.state import Partition
 from ..udfs.adaptors import PartitionPass, new_context, to_batch
 from ..udfs.passes import Context
 from ..udfs.support.jit import Floats
 from ..udfs.support.tuples import (
+    FORMER,
+    MEAN_WEIGHT,
+    N_AL,
     OF_OBSERVATION,
     OF_SOURCE,
+    PRESENT,
     SOLVED,
     STATISTICS,
     Batch,
@@ -36,7 +39,7 @@ from . import source_files, transits
 from .executor import Shared
 from .scan import combined_sums, features_of, partition_sums, scanning
 from .source_files import WEIGHT_COLUMNS, SourceTables
-from .updates import Histogram
+from .updates import Histogram, Updates
 
 
 class Parameters(NamedTuple):
@@ -68,17 +71,20 @@ class Outcome:
 
     sums: pa.Table | None = None
     files: tuple[FileEntry, ...] = ()
-    updates: Histogram = field(default_factory=lambda: Histogram.of(np.zeros(0)))  # of parallax, mas
-    significance: Histogram = field(default_factory=lambda: Histogram.of(np.zeros(0)))  # over its error
+    updates: Updates = field(default_factory=lambda: Updates.of(np.zeros((0, 5))))
+    # The parallax updates over their errors.
+    significance: Histogram = field(default_factory=lambda: Histogram.of(np.zeros(0)))
     sample: Floats = field(default_factory=lambda: np.zeros(0))
     objective: float = 0.0
+    former_objective: float = 0.0  # under the weights that the pass found stored
+    weight: float = 0.0  # the sum over all observations along scan, in 1 / mas^2
     n_sources: int = 0  # solved and primary, like the next
     n_transits: int = 0
 
 
 def combine(parts: list[Outcome]) -> Outcome:
     sums = [part.sums for part in parts if part.sums is not None]
-    totals = ("files", "updates", "significance", "objective", "n_sources", "n_transits")
+    totals = ("files", "updates", "significance", "objective", "former_objective", "weight", "n_sources", "n_transits")
     return Outcome(
         sums=combined_sums(sums) if sums else None,
         sample=np.concatenate([part.sample for part in parts]),
@@ -88,7 +94,7 @@ def combine(parts: list[Outcome]) -> Outcome:
 
 def after(first: Outcome, again: Outcome) -> Outcome:
     """Of a pass that had to be repeated: the sources' updates were made in the first."""
-    return replace(again, updates=first.updates, significance=first.significance, sample=first.sample)
+    return replace(again, updates=first.updates, significance=first.significance, sample=first.sample, former_objective=first.former_objective)
 
 
 def sources_for(job: Job, tables: SourceTables) -> Sources:
@@ -144,16 +150,18 @@ def evaluate(shared: Shared[Job], targets: tuple[FileSet, FileSet] | None, parti
             source_files.save(targets[1], partition, fits),
         )
     counted = solved & sources.primary
-    of_prior = residuals_after(sources.prior[counted], work.step[counted, 0]) if sources.prior.size else 0.0
+    objective = float(work.objective[counted, PRESENT].sum())
     return Outcome(
         sums,
         files,
-        Histogram.of(step[counted, 2]),
-        Histogram.of(step[counted, 2] * np.sqrt(work.normal[counted, 2, 2])),
-        step[:: -(-len(step) // job.sample), 2] if job.sample else np.zeros(0),
-        float(work.statistics[counted, STATISTICS.index("objective")].sum() + np.sum(of_prior**2)),
-        int(counted.sum()),
-        int(tables.sources["n_transits"].to_numpy()[counted].sum()),
+        updates=Updates.of(step[counted]),
+        significance=Histogram.of(step[counted, 2] * np.sqrt(work.normal[counted, 2, 2])),
+        sample=step[:: -(-len(step) // job.sample), 2] if job.sample else np.zeros(0),
+        objective=objective,
+        former_objective=float(work.objective[:, FORMER].sum()) if job.task.reweigh else objective,
+        weight=float(work.statistics[counted, MEAN_WEIGHT] @ work.statistics[counted, N_AL]),
+        n_sources=int(counted.sum()),
+        n_transits=int(tables.sources["n_transits"].to_numpy()[counted].sum()),
     )
 
 
@@ -175,5 +183,5 @@ def advance(steps: Path, factor: float, model: str | None, target: FileSet, part
     if np.isinf(step).any():
         raise AgisError("the solution diverges: a source's update is infinite")
     astrometry = source_files.moved(partition.table("astrometry"), np.nan_to_num(step), model)
-    updates = Histogram.of(step[~np.isnan(step[:, 2]), 2])
+    updates = Updates.of(step[~np.isnan(step[:, 2])])
     return Outcome(files=(source_files.save(target, partition, astrometry),), updates=updates)

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import pyarrow as pa
 
-from ..store.files import save_array, scratch_file, storage_errors
+from ..store.files import scratch_file, storage_errors
 from ..udfs.support.jit import Floats, Ints, Singles
 from ..udfs.support.lanes import aligned
 from ..udfs.transits import many, product
@@ -126,8 +126,3 @@ def responses(shared: Shared[tuple[Place, Steps]], partition: Numbered) -> Float
     response = np.zeros((len(table.n_rows), steps.directions, len(table.design)))
     run(place, steps, partition, response)
     return np.where(table.n_rows[:, None, None] > 0, response, np.nan)
-
-
-def respond(shared: Shared[tuple[Place, Steps]], folder: Path, partition: Numbered) -> None:
-    """Leave the response to one direction in the folder, as ``passes.multiply`` does."""
-    save_array(folder / f"{partition.number}.npy", responses(shared, partition)[:, 0])

@@ -1,6 +1,8 @@
 """Making a mission's database from a plan, whether simulated or read from a folder."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from ..engine.executor import Executor
 from ..errors import InputError
@@ -33,12 +35,21 @@ def mission_state(
     state = state.with_notes(solution=SolveOptions.of(state).as_notes())
     state, written = write_partitions(state, list(plan.chunks), regular.edges_ns, writer, executor)
     knots = configure.adapted_knots(settings, regular, (each.coverage for each in written))
+    with _naming(origin):
+        configure.refuse_idle_knots(state, knots)
     state = configure.with_attitude(state, plan.attitude(knots))
     if plan.series is not None:
         state = with_series(state, plan.series, writer)
     if caution := following.caution(state):
         logging.getLogger("agisdb").warning(caution)
-    try:
+    with _naming(origin):
         return configure.with_calibration(state, writer, executor)
+
+
+@contextmanager
+def _naming(origin: object) -> Iterator[None]:
+    """Name the settings in the message of a fault that they have caused."""
+    try:
+        yield
     except InputError as error:
         raise InputError(f"{origin}: {error}") from None

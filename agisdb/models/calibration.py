@@ -134,17 +134,21 @@ class Layout:
 
     @cached_property
     def constraints(self) -> sparse.csr_array:
-        """C of C x = 0: those declared, or else the paper's."""
+        """C of C x = 0, where every cell has observations."""
+        return self.constraints_for(np.ones(self.size, bool))
+
+    def constraints_for(self, observed: np.ndarray) -> sparse.csr_array:
+        """Those declared, or else the paper's. ``observed`` tells the parameters that have observations."""
         rows = [sparse.csr_array((0, self.size))]
         if self.effect.constraints is not None:
             rows += [self._declared(constraint) for constraint in self.effect.constraints]
         elif "column" in self.effect.cells:
-            rows += self._small_scale_constraints()
+            rows += self._small_scale_constraints(observed)
         elif isinstance(self.effect.basis, Legendre):
-            rows.append(self._zero_mean(0))
+            rows.append(self._zero_mean(0, observed))
         return sparse.csr_array(sparse.vstack(rows))
 
-    def _small_scale_constraints(self) -> list[sparse.csr_array]:
+    def _small_scale_constraints(self, observed: np.ndarray) -> list[sparse.csr_array]:
         """It holds nothing that a solved large-scale effect could describe, nor a turn of the attitude."""
         own, rows = _functions(self.effect), []
         constant, describes_mean = own.index(CONSTANT) if CONSTANT in own else None, False
@@ -159,7 +163,7 @@ class Layout:
                 elif function in own:
                     rows.append(_sums(self._overlap(own.index(function), 0), shared))
                 describes_mean |= function == CONSTANT
-        return rows if constant is None or describes_mean else [*rows, self._zero_mean(constant)]
+        return rows if constant is None or describes_mean else [*rows, self._zero_mean(constant, observed)]
 
     def _shared_cells(self, other: "Layout") -> Ints:
         """For each parameter, the number of the smallest cell that both effects tell from the rest."""
@@ -185,15 +189,20 @@ class Layout:
         sums = np.column_stack([np.bincount(group, share * eval_sh_legendre(degree, x)) for share in shares])
         return np.tile(sums.ravel(), self.size // sums.size)
 
-    def _zero_mean(self, function: int) -> sparse.csr_array:
-        """Ungated astrometric CCDs define the origin: of eta in each interval, of zeta in each field too."""
+    def _zero_mean(self, function: int, observed: np.ndarray) -> sparse.csr_array:
+        """Ungated astrometric CCDs define the origin: of eta in each interval, of zeta in each field too.
+
+        Where they have no observations, as when only the sky mappers measure across scan, the others do.
+        """
         table = self.parameters
+        per = ["interval", "fov"] if self.effect.direction == "ac" else ["interval"]
+        row = group_rows([table[name] for name in per], self.size)[0]
         chosen = table["degree"].to_numpy() == function
         for test in (pc.starts_with(table["strip"], "AF"), pc.equal(table["gate"], 0)):
             narrower = chosen & test.fill_null(False).to_numpy()
-            chosen = narrower if narrower.any() else chosen
-        per = ["interval", "fov"] if self.effect.direction == "ac" else ["interval"]
-        return _sums(chosen.astype(float), group_rows([table[name] for name in per], self.size)[0])
+            can_narrow = np.bincount(row, narrower & observed) > 0
+            chosen = np.where(can_narrow[row], narrower, chosen)
+        return _sums(chosen.astype(float), row)
 
     def _declared(self, constraint: Constraint) -> sparse.csr_array:
         table, origin = self.parameters, f"a constraint of the effect {self.effect.name!r}"

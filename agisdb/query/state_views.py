@@ -8,10 +8,10 @@ import pyarrow.compute as pc
 
 from ..engine.source_files import with_columns
 from ..models.attitude.quaternions import turn_between
-from ..solver import noise
 from ..solver.blocks.term_model import TermModel
 from ..solver.parameters import NOISE_COMPONENTS
 from ..solver.stored_attitude import COMPONENTS, attitude_of, true_attitude
+from ..solver.weights import noise
 from ..store.state import State
 
 

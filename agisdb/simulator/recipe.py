@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..config import (
+    MANY_KNOTS,
     MAX_KNOTS,
     MAX_OBSERVATIONS_PER_SOURCE,
     Legendre,
@@ -23,6 +24,7 @@ from ..config import (
 )
 from ..errors import InputError
 from ..ingest.chunks import partition_size
+from ..models.attitude.knots import GOOD_TRANSITS_PER_INTERVAL, intervals_reached
 from ..models.units import DAY_NS, SECOND_NS, YEAR_NS, ns_to_year, year_to_ns
 from . import focal_plane
 from .scanning import GAIA_END_NS, GAIA_SPAN, GAIA_START_NS, ScanningLaw, scanning_law
@@ -42,6 +44,7 @@ DEFAULT_SOURCES = 1000
 SMALLEST_SCALE = 3e-4  # the fields are then 40 degrees wide
 # In a knot interval: needed, and wanted. The last is as in the paper.
 TRANSITS_PER_KNOT = {"uniform": (16, 16), "galaxy": (64, 300)}
+TRANSITS_AT_GAPS = 8  # An interval that a gap leaves with fewer is joined to the next.
 KNOT_SPIN_DEG = (4.0, 15.0, 36.0)  # between knots: at least; at most, unless more are needed; at most
 WIDEST_ZETA_RAD = 0.8
 FILE_SETTINGS = ("sky", "orbit_file", "planets_file", "gaps_file")
@@ -88,6 +91,28 @@ class Recipe:
     @property
     def observations_per_source(self) -> float:
         return self.transits_per_second * self.span_ns / SECOND_NS * (1 + self.simulation.af_strips)
+
+    @property
+    def transit_s(self) -> float:
+        """The time in which an image crosses a field of view."""
+        speed_mm_s = 1000 * self.settings.instrument.focal_length_m * self.law.spin_rad_s
+        return focal_plane.field_length_mm(self.simulation) / speed_mm_s
+
+    @property
+    def sparseness(self) -> str | None:
+        """Why the attitude cannot be solved, if the knot intervals have too few transits."""
+        interval_s, span_s = self.settings.attitude.knot_interval_s, self.span_ns / SECOND_NS
+        reach = intervals_reached(self.transit_s, interval_s)
+        of_source = self.transits_per_second * interval_s
+        if self.n_sources * (reach * of_source - 5 * interval_s / span_s) >= 2:
+            return None
+        wanted = GOOD_TRANSITS_PER_INTERVAL / of_source
+        return (
+            f"the attitude is undetermined: {self.n_sources:,} sources give a knot interval of "
+            f"{interval_s:g} s only {self.n_sources * of_source:.2g} transits. Take "
+            f"{float(f'{wanted:.2g}'):,.0f} sources or more, raise attitude.knot_interval_s"
+            + ", or lower the scale" * (self.simulation.scan.law != "gaia")
+        )
 
     @property
     def exposure_s(self) -> float:
@@ -235,6 +260,10 @@ def _with_knots(recipe: Recipe) -> Settings:
         if attitude.reference == "none" and spin_deg > least and "order" not in attitude.model_fields_set:
             changes["order"] = 6  # the spline must follow the spin
         changes["knot_interval_s"] = float(f"{spin_deg / spin_deg_s:.3g}")
+        has_gaps = simulation.dead_time or simulation.gap or simulation.gaps_file
+        is_free = attitude.reference != "none" and "min_transits_per_interval" not in attitude.model_fields_set
+        if has_gaps and is_free:
+            changes["min_transits_per_interval"] = TRANSITS_AT_GAPS
     breaks = [int(t) for t in recipe.law.breaks_ns if mission.start_tcb_ns < t < mission.end_tcb_ns]
     order = changes.get("order", attitude.order)
     changes["extra_knots_tcb_ns"] = tuple(sorted([*attitude.extra_knots_tcb_ns, *breaks * order]))
@@ -282,3 +311,8 @@ def _attitude_faults(recipe: Recipe) -> Iterator[str]:
         yield "the knots are more than 90 degrees of spin apart; lower attitude.knot_interval_s"
     if recipe.span_ns > MAX_KNOTS * interval_s * SECOND_NS:
         yield f"there are more than {MAX_KNOTS} knots; raise attitude.knot_interval_s"
+    # A few knots too many are left to the solve, which may not ask for the attitude. Gaps have no knots.
+    observed_share = min(recipe.n_sources * recipe.transits_per_second * recipe.transit_s, 1.0)
+    intervals = observed_share * recipe.span_ns / SECOND_NS / interval_s
+    if intervals > max(recipe.n_sources * recipe.observations_per_source, MANY_KNOTS) and recipe.sparseness:
+        yield recipe.sparseness

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..config import MAX_KNOTS, Settings, overlay, validate
+from ..config import MANY_KNOTS, MAX_KNOTS, Settings, overlay, validate
 from ..engine import flat
 from ..engine.executor import Executor, Shared
 from ..errors import InputError
@@ -19,7 +19,7 @@ from ..models.units import MAS, SECOND_NS
 from ..store.folder import Writer
 from ..store.state import DRAFTS, Partition, State
 from ..udfs.support.jit import Floats, Ints
-from . import following, noise
+from . import following
 from .blocks import features
 from .blocks.term_model import TermModel, global_names
 from .parameters import Setup, n_buckets
@@ -30,6 +30,7 @@ from .stored_attitude import (
     series_of,
     spline_tables,
 )
+from .weights import noise
 
 RATE_TOLERANCE_MAS_S = 1e-6
 _DEFINING = ("cells", "interval_days", "columns_per_cell", "value")
@@ -62,6 +63,18 @@ def adapted_knots(settings: Settings, regular: Knots, coverage: Iterable[tuple[I
     return knots.inserting(np.array(settings.attitude.extra_knots_tcb_ns, np.int64))
 
 
+def refuse_idle_knots(state: State, knots: Knots) -> None:
+    """Refuse a spline with more intervals than observations, before its matrices take gigabytes."""
+    intervals = len(knots.edges_ns) - 1
+    observations = int(state.tables["partitions"]["n_observations"].to_numpy().sum())
+    if intervals > max(observations, MANY_KNOTS):
+        raise InputError(
+            f"the attitude is undetermined: attitude.knot_interval_s = "
+            f"{state.settings.attitude.knot_interval_s:g} gives {intervals:,} knot intervals, for only "
+            f"{observations:,} observations. Raise it until each interval has some sixteen transits"
+        )
+
+
 def with_attitude(state: State, attitude: Attitude) -> State:
     """On new knots. Each bucket takes the excess noise that its start had."""
     variance = np.zeros((n_buckets(attitude.knots, state), 3))
@@ -78,6 +91,7 @@ def with_attitude(state: State, attitude: Attitude) -> State:
         **spline_tables(attitude.reference, REFERENCE),
         attitude_noise=noise.noise_table(variance),
         attitude_errors=None,
+        attitude_prior=None,
     )
 
 
@@ -202,7 +216,9 @@ def _coverage(edges_ns: Shared[Ints], partition: Partition) -> tuple[Ints, Ints]
 def knots_for(state: State, executor: Executor) -> Knots:
     regular = regular_knots(state.settings)
     coverage = executor.map(partial(_coverage, executor.share(regular.edges_ns)), state.partitions)
-    return adapted_knots(state.settings, regular, coverage)
+    knots = adapted_knots(state.settings, regular, coverage)
+    refuse_idle_knots(state, knots)
+    return knots
 
 
 def changed_settings(settings: Settings, changes: Mapping[str, Any], origin: object) -> Settings:

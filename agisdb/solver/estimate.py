@@ -4,11 +4,13 @@ import numpy as np
 
 from ..errors import AgisError
 from ..models.attitude.model import Attitude
+from ..normal.gauge import Gauge
 from ..store.folder import Writer
 from ..store.state import State
 from ..udfs.support.jit import Floats
 from .stored_attitude import attitude_of
 from .unknowns import Unknowns
+from .weak_attitude import WeakPrior
 
 LARGEST_STEP_MAS = 1e12
 
@@ -19,6 +21,11 @@ class Estimate:
         self.state, self._unknowns, self._writer = state, unknowns, writer
         self.forget_weights = False  # the stored ones are of another weighting
         self.passes, self.movement = 0, np.zeros(unknowns.size)
+        self.gauge = Gauge(np.zeros((0, unknowns.n_attitude)), np.zeros((unknowns.n_attitude, 1)))
+
+    @property
+    def weak_prior(self) -> WeakPrior:
+        return WeakPrior.of(self.state, self._unknowns.n_attitude)
 
     @property
     def writer(self) -> Writer:
@@ -33,7 +40,14 @@ class Estimate:
         if not (np.abs(step) < LARGEST_STEP_MAS).all():
             raise AgisError("the solution diverges: an update is huge, or not a number")
         self.movement += step
-        self.state = self._unknowns.moved(self.state, step)
+        self.state = self.weak_prior.moved(step, self.gauge).stored(self._unknowns.moved(self.state, step))
+
+    def mark(self) -> tuple[State, Floats]:
+        """The present values, to which ``go_back`` can return until the next commit."""
+        return self.state, self.movement.copy()
+
+    def go_back(self, mark: tuple[State, Floats]) -> None:
+        self.state, self.movement = mark
 
     def commit(self) -> None:
         self.writer.commit(self.state)

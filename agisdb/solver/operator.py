@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -34,13 +35,13 @@ class PassOperator:
 
     def look(self, **task: Any) -> Outcome:
         """An evaluating pass that leaves the sources as they are. Keywords are fields of its ``Task``."""
-        return self.run(partial(passes.evaluate, self._executor.share(self.evaluating_job(**task)), None))
+        return self._evaluate(self.evaluating_job(**task), None)
 
     def update_sources(self, source_factor: float = 1.0, **task: Any) -> Outcome:
         """The same, but it moves each source by this multiple of its step, and stores its fit."""
         estimate, job = self._estimate, self.evaluating_job(**task)._replace(step_factor=source_factor)
         targets = (estimate.writer.new_set("astrometry"), estimate.writer.new_set("fits"))
-        outcome = self.run(partial(passes.evaluate, self._executor.share(job), targets))
+        outcome = self._evaluate(job, targets)
         if not np.isfinite(outcome.objective):
             raise AgisError("the solution diverges: the sum of squared residuals is not a finite number")
         estimate.state, estimate.forget_weights = estimate.state.with_files(outcome.files), False
@@ -48,20 +49,26 @@ class PassOperator:
 
     def multiply(self, directions: Floats, *, keep_response: bool = False) -> Floats:
         """S times each row. ``advance`` can use the sources' response to the first."""
-        steps = self.new_response() if keep_response else None
+        steps = None
+        if keep_response:
+            steps = self._steps = self._estimate.writer.new_scratch("steps")
         job = self._executor.share(self.product_job(directions))
-        return -self._unknowns.rhs_of(self.run(partial(passes.multiply, job, steps)).sums, len(directions))
+        products = -self._unknowns.rhs_of(self.run(partial(passes.multiply, job, steps)).sums, len(directions))
+        for product, direction in zip(products, directions, strict=True):
+            self._estimate.weak_prior.add_product(product, direction, self._estimate.gauge)
+        return products
+
+    def rhs_of(self, outcome: Outcome, *, post_fit: bool = True) -> Floats:
+        """The right-hand side of an evaluating pass that was made at the present values."""
+        rhs = self._unknowns.rhs_of(outcome.sums, post_fit=post_fit)[0]
+        self._estimate.weak_prior.add_rhs(rhs, self._estimate.gauge)
+        return rhs
 
     def multiply_unreduced(self, directions: Floats) -> Floats:
         """N_yy times each row: the sources stay as they are."""
         job = self.product_job(directions)
         shared = self._executor.share(job._replace(task=job.task._replace(post_fit=False)))
         return -self._unknowns.rhs_of(self.run(partial(passes.multiply, shared, None)).sums, len(directions))
-
-    def new_response(self) -> Path:
-        """The folder from which ``advance`` will take the sources' steps."""
-        self._steps = self._estimate.writer.new_scratch("steps")
-        return self._steps
 
     def advance(self, direction: Floats, factor: float) -> Outcome:
         """Move along the direction last multiplied, and the sources with it."""
@@ -108,6 +115,13 @@ class PassOperator:
             self._estimate.forget_weights,
             sample=sample,
             transits=table and table(terms),
+        )
+
+    def _evaluate(self, job: Job, targets: tuple[Path, Path] | None) -> Outcome:
+        outcome = self.run(partial(passes.evaluate, self._executor.share(job), targets))
+        prior = self._estimate.weak_prior.objective
+        return replace(
+            outcome, objective=outcome.objective + prior, former_objective=outcome.former_objective + prior
         )
 
     def run(self, task: "partial[Outcome]") -> Outcome:

@@ -71,7 +71,17 @@ def source_prior(source_model: str | None) -> Floats:
 def new_task(weights: str, **changes: object) -> Task:
     """An evaluating pass with frozen weights that sums nothing, unless changed."""
     task = Task(
-        MODES[weights], False, 0.0, True, False, False, False, np.zeros((0, 0, 4, 4)), np.zeros((0, 0)), 0
+        weights=MODES[weights],
+        reweigh=False,
+        tolerance=0.0,
+        post_fit=True,
+        attitude=False,
+        matrices=False,
+        histogram=False,
+        attitude_steps=np.zeros((0, 0, 4, 4)),
+        term_steps=np.zeros((0, 0)),
+        noise_seed=0,
+        former_noise=np.zeros((0, 3)),
     )
     return task._replace(**changes)  # type: ignore[arg-type]
 

@@ -6,28 +6,26 @@ from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 
 import numpy as np
-import pyarrow as pa
 
 from ..engine.executor import Executor, one_blas_thread
-from ..errors import AgisError
 from ..models.attitude.quaternions import body_turn
 from ..models.units import RSE_FACTOR
 from ..store.folder import Writer
 from ..store.state import State
-from . import configure, following, noise, schemes
-from .findings import diagnosis, truth
+from . import configure, following, schemes
+from .findings import diagnosis, sparseness, truth
 from .findings.joint import prior_cautions
 from .options import SolveOptions
-from .schemes.memory import Memory, Step
-from .stored_attitude import has_reference, with_reference_turned
+from .schemes.checkpoint import Checkpoint, Phase
+from .schemes.step import Step
+from .stored_attitude import attitude_of, has_reference, with_reference_turned
 from .system import ReducedSystem
+from .weights import noise
+from .weights.renewal import Weights
 
 CONVERGED, ITERATION_LIMIT, NOT_CONVERGED = "converged", "iteration limit", "not converged"
 MAX_ITERATIONS = 2000
-DIVERGENCE = 1000.0  # times the largest of the first updates
 NEGLIGIBLE_TURN_MAS = 1e-7
-UNSETTLED_SIGMA = 0.02
-_VECTORS = ("rhs", "direction", "sample")
 # Turns a state to its reference frame, and if the last argument says so its covariances too.
 Align = Callable[[State, Writer, Executor, bool], State]
 
@@ -72,21 +70,18 @@ def solve(
     """Yields each iteration once it is committed. The last has a ``stop_reason``."""
     with one_blas_thread(), ExitStack() as tidying:
         started = time.perf_counter()
-        system, memory = _resumed(state, writer, executor, options, on_inner_step)
+        system, checkpoint = _resumed(state, writer, executor, options, on_inner_step)
         tidying.callback(system.drop_table)
         limit = MAX_ITERATIONS if iterations is None else iterations
-        for count, step in enumerate(schemes.steps(system, memory, lambda: _refresh(system, align)), 1):
-            if memory.evaluations == 1 and step.kind not in ("conjugate", "two-level"):
-                diagnosis.refuse_if_too_sparse(system, step.outcome)
-            _refuse_divergence(memory, step)
-            at_limit = NOT_CONVERGED if iterations is None else ITERATION_LIMIT
+        at_limit = NOT_CONVERGED if iterations is None else ITERATION_LIMIT
+        for count, step in enumerate(schemes.steps(system, checkpoint, lambda: _refresh(system, align)), 1):
+            if step.kind != "conjugate":
+                sparseness.refuse_if_too_sparse(system, step.outcome)
             reason = CONVERGED if step.converged else at_limit if count >= limit else None
             if reason:
-                _finish(system, memory, align, None if step.converged else count)
-            record = _record(system, memory, step, reason, started)
-            system.estimate.state = _remembering(system.state, memory).with_rows(
-                "iterations", [asdict(record)]
-            )
+                _finish(system, checkpoint, align, reason)
+            record = _record(system, checkpoint, step, reason, started)
+            system.estimate.state = checkpoint.stored(system.state).with_rows("iterations", [asdict(record)])
             system.estimate.commit()
             started = time.perf_counter()
             yield record
@@ -96,18 +91,16 @@ def solve(
 
 def _resumed(
     state: State, writer: Writer, executor: Executor, options: SolveOptions, on_inner_step: Callable[[], None]
-) -> tuple[ReducedSystem, Memory]:
-    state, before = configure.without_orbits(state), state.notes["solution"]
-    memory = Memory(frozen=not options.is_robust)
-    if before == options.as_notes() and (kept := state.notes.get("memory")) and set(kept) < set(vars(memory)):
-        tables = {name: state.tables.get(f"memory_{name}") for name in _VECTORS}
-        memory = Memory(
-            **kept,
-            vectors={name: np.array(table[name]) for name, table in tables.items() if table is not None},
-        )
+) -> tuple[ReducedSystem, Checkpoint]:
+    """The system, and the checkpoint from which the scheme goes on. Other options than the last start afresh."""
+    before = state.notes["solution"]
+    state = configure.without_orbits(state)
+    if "A" in options.blocks:
+        configure.refuse_idle_knots(state, attitude_of(state).knots)
     had_converged = state.tables["iterations"]["stop_reason"][-1:].to_pylist() == [CONVERGED]
-    if memory.unsettled >= UNSETTLED_SIGMA and had_converged:
-        memory = Memory(frozen=False)
+    checkpoint = Checkpoint.stored_in(state) if before == options.as_notes() else None
+    if checkpoint is None or (had_converged and checkpoint.weights.are_unsettled):
+        checkpoint = Checkpoint(Weights(frozen=not options.is_robust))
     reweighted = any(before[name] != getattr(options, name) for name in ("weights", "model", "all_rows"))
     if reweighted or not state.has("fits"):
         rough = options.is_robust and state.is_mission and not state.iteration
@@ -117,24 +110,17 @@ def _resumed(
         )
     state = configure.without_covariances(state).with_notes(solution=options.as_notes(), cautions=[])
     system = ReducedSystem(state, writer, executor, options)
-    system.estimate.forget_weights, system.on_inner_step = reweighted, on_inner_step
-    if memory.in_run:
-        system.look()  # for the matrices, which are not stored
+    system.estimate.forget_weights = reweighted
+    system.on_inner_step = on_inner_step
+    if options.scheme == "two-level" and checkpoint.two_level.phase is not Phase.WITHOUT_TABLE:
+        return system, checkpoint
+    # The matrices are not stored. They also say what part of the correction is a turn of the frame.
+    if checkpoint.conjugate.in_run:
+        system.look()
         system.add_coarse_correction()
-    elif memory.evaluations and not had_converged and system.unknowns.n_attitude and has_reference(state):
-        # They also say what part of the correction is a turn of the frame.
-        system.look(table=options.scheme == "two-level" and not memory.gives_up)
-    return system, memory
-
-
-def _remembering(state: State, memory: Memory) -> State:
-    plain = {name: value for name, value in vars(memory).items() if name != "vectors"}
-    vectors = {
-        name: pa.table({name: memory.vectors[name]}) if name in memory.vectors else None for name in _VECTORS
-    }
-    return state.with_notes(memory=plain).with_tables(
-        **{f"memory_{name}": table for name, table in vectors.items()}
-    )
+    elif checkpoint.evaluations and not had_converged and system.unknowns.n_attitude and has_reference(state):
+        system.look()
+    return system, checkpoint
 
 
 def _align(system: ReducedSystem, align: Align, *, covariances: bool) -> None:
@@ -153,83 +139,57 @@ def _refresh(system: ReducedSystem, align: Align) -> None:
 
 def _move_frame_to_reference(system: ReducedSystem) -> None:
     """A turn of the frame is exact in the reference attitude, and only roughly a spline in the correction."""
-    block, attitude = system.preconditioner.attitude_block, system.estimate.attitude
-    if block is not None and attitude.reference is not None:
-        frame = block.frame_in(attitude.spline.coefficients[:, :3].ravel())
+    gauge, attitude = system.normal.gauge, system.estimate.attitude
+    if system.normal.attitude is not None and attitude.reference is not None:
+        frame = gauge.frame_in(attitude.spline.coefficients[:, :3].ravel())
         if np.abs(frame).max() > NEGLIGIBLE_TURN_MAS:
-            state = system.unknowns.moved(
-                system.state, np.pad(-block.of_frame(frame), (0, system.unknowns.model.size))
-            )
-            system.estimate.state = with_reference_turned(state, frame)
+            step = np.pad(-gauge.of_frame(frame), (0, system.unknowns.model.size))
+            system.estimate.state = with_reference_turned(system.unknowns.moved(system.state, step), frame)
 
 
-def _finish(system: ReducedSystem, memory: Memory, align: Align, max_passes: int | None) -> None:
-    """``max_passes`` is None once it has converged; a solve that was cut short does not go on at length."""
+def _finish(system: ReducedSystem, checkpoint: Checkpoint, align: Align, reason: str) -> None:
+    """Align the frame, and store the parameters' errors, their statuses and the cautions."""
     _align(system, align, covariances=True)
     diagnosis.describe_parameters(system)
-    diagnosis.estimate_diagnostics(system, max_passes or MAX_ITERATIONS)
     cautions = [
+        diagnosis.estimate_diagnostics(system, checkpoint.two_level.detail),
         following.caution(system.state, diagnosis.typical_residual_mas(system.state)),
-        _unsettled(memory),
+        checkpoint.weights.caution(),
     ]
-    if max_passes is None:
+    if reason == CONVERGED:
         cautions += [*diagnosis.mark_degenerate(system), *prior_cautions(system)]
+    elif reason == NOT_CONVERGED:
+        cautions.append(
+            f"The solve has not converged in {MAX_ITERATIONS} iterations, so the result is not the "
+            "least-squares solution. Longer knot intervals or fewer calibration cells make the problem better "
+            "determined."
+        )
     system.estimate.state = system.state.with_notes(cautions=list(filter(None, cautions)))
 
 
-def _unsettled(memory: Memory) -> str | None:
-    if memory.unsettled < UNSETTLED_SIGMA:
+def _attitude_update_rse(system: ReducedSystem) -> float | None:
+    """That of the turn about z, over the coefficients that have observations."""
+    block, unknowns = system.normal.attitude, system.unknowns
+    if block is None or not block.observed.any():
         return None
-    return (
-        f"The robust weights had not settled when they were frozen, after {memory.renewals} renewals: the "
-        f"last "
-        f"still moved the parallaxes by {memory.unsettled:.2g} of their errors. Look for what the model "
-        f"lacks, "
-        "such as attitude events; another solve goes on renewing them."
-    )
+    change = unknowns.by_coefficient(system.estimate.movement)[block.observed]
+    if unknowns.components == 4:
+        along = body_turn(system.estimate.attitude.spline.coefficients[block.observed], change)[:, 2]
+    else:
+        along = change[:, unknowns.components - 1]
+    return RSE_FACTOR * float(np.diff(np.quantile(along, [0.1, 0.9]))[0])
 
 
-def _refuse_divergence(memory: Memory, step: Step) -> None:
-    size = step.outcome.updates.size
-    if memory.evaluations <= 3:
-        memory.first_update = max(memory.first_update, size)
-    if size > DIVERGENCE * max(memory.first_update, 1e-3) or size > 1e8:
-        raise AgisError(
-            f"the solution diverges: the parallax updates have grown to {size:.3g} mas. "
-            "The iterations before are kept. Try the scheme cg, and look for a calibration effect that "
-            "repeats the attitude"
-        )
+def _calibration_update_rms(system: ReducedSystem) -> float | None:
+    if (block := system.term_blocks.get("C")) is None:
+        return None
+    return float(np.sqrt(np.mean(system.estimate.movement[system.unknowns.n_attitude :][block.index] ** 2)))
 
 
 def _record(
-    system: ReducedSystem, memory: Memory, step: Step, reason: str | None, started: float
+    system: ReducedSystem, checkpoint: Checkpoint, step: Step, reason: str | None, started: float
 ) -> Iteration:
-    options, state, attitude, calibration = system.options, system.state, None, None
-    if (
-        system.preconditioner.attitude_block is not None
-        and system.preconditioner.attitude_block.observed.any()
-    ):
-        change = system.unknowns.by_coefficient(system.estimate.movement)[
-            system.preconditioner.attitude_block.observed
-        ]
-        q = system.estimate.attitude.spline.coefficients[system.preconditioner.attitude_block.observed]
-        along = (
-            body_turn(q, change)[:, 2]
-            if system.unknowns.components == 4
-            else change[:, system.unknowns.components - 1]
-        )
-        attitude = RSE_FACTOR * float(np.diff(np.quantile(along, [0.1, 0.9]))[0])
-    if "C" in system.preconditioner.term_blocks:
-        calibration = float(
-            np.sqrt(
-                np.mean(
-                    system.estimate.movement[system.unknowns.n_attitude :][
-                        system.preconditioner.term_blocks["C"].index
-                    ]
-                    ** 2
-                )
-            )
-        )
+    options, state, model = system.options, system.state, system.unknowns.model
     return Iteration(
         iteration=state.iteration + 1,
         scheme=options.scheme,
@@ -237,16 +197,14 @@ def _record(
         blocks=options.blocks,
         weights=options.weights,
         passes=system.estimate.passes,
-        objective=memory.objective,
-        parallax_update_rse=step.outcome.updates.rse,
-        attitude_update_rse=attitude,
-        calibration_update_rms=calibration,
+        objective=checkpoint.objective,
+        parallax_update_rse=step.outcome.updates.parallax.rse,
+        attitude_update_rse=_attitude_update_rse(system),
+        calibration_update_rms=_calibration_update_rms(system),
         parallax_error_rse=truth.parallax_error_rse(state),
-        gamma_minus_one=float(system.unknowns.model.values(state)[system.unknowns.model.gamma_index])
-        if state.is_mission
-        else None,
-        n_primary=memory.n_primary,
-        weights_frozen=memory.frozen,
+        gamma_minus_one=float(model.values(state)[model.gamma_index]) if state.is_mission else None,
+        n_primary=checkpoint.n_primary,
+        weights_frozen=checkpoint.weights.frozen,
         stop_reason=reason,
         inner_steps=step.inner_steps,
         seconds=time.perf_counter() - started,

@@ -1,40 +1,37 @@
-"""The normal equations with the sources eliminated, as the schemes see them.
+"""From a database to its normal equations with the sources eliminated, as the schemes see them.
 
 With y the attitude, calibration and global parameters, an evaluating pass gives the right-hand side r(y)
-that is left when every source has been fitted. A product pass gives S p = r(y) - r(y + p), where
-S = N_yy - N_ys N_ss^-1 N_sy is the Schur complement. The preconditioner is the block diagonal of N_yy.
-
-This module only joins the parts: ``Unknowns``, ``Estimate``, ``Preconditioner``, and S in its two
-forms: ``PassOperator``, which is exact, and ``PassTable``, which is fast.
+that is left when every source has been fitted. A product pass gives S p = r(y) - r(y + p). A pass that sums
+the matrices too gives a new ``normal.System``.
 """
 
-import shutil
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 
 from ..engine import patches
 from ..engine.executor import Executor
 from ..engine.passes import Outcome, after
+from ..normal.blocks import coarse
+from ..normal.blocks.attitude import AttitudeBlock, attitude_normals
+from ..normal.system import System
 from ..store.folder import Writer
 from ..store.state import State
-from ..udfs.support.jit import Floats
-from ..udfs.support.tuples import Terms
-from ..udfs.transits.layout import Plan
-from .blocks import coarse
-from .blocks.frame import HeldFrame
+from ..udfs.support.jit import Floats, Ints
+from .blocks.terms import ModelBlock, normal_matrix, observation_counts
 from .estimate import Estimate
-from .operator import PassOperator
+from .operator import NewTable, PassOperator
 from .options import SolveOptions
 from .parameters import held_by_prior
-from .preconditioner import Preconditioner
-from .transits.of_pass import PassTable
-from .transits.plan import TermPlan
+from .table import TableFiles
+from .table_plan import Detail
 from .unknowns import Unknowns
-from .weighting import with_new_noise
+from .weights.weighting import with_new_noise
+
+LEAST_WEIGHT = 1e-10  # That of a coefficient, beside an observation's. It keeps the attitude's matrix regular.
 
 
 @dataclass(frozen=True)
@@ -54,18 +51,27 @@ class ReducedSystem:
         *,
         diagnostics: bool = False,
     ) -> None:
-        self.executor, self.options = executor, options
+        self.executor = executor
+        self.options = options
         self.unknowns = Unknowns(state, options.blocks, diagnostics=diagnostics)
         self.estimate = Estimate(state, self.unknowns, writer)
         self.operator = PassOperator(self.unknowns, self.estimate, executor, options)
-        self.preconditioner = Preconditioner(self.unknowns)
-        self.table: PassTable | None = None
         self.on_inner_step: Callable[[], None] = lambda: None
-        self._written: tuple[Plan, Path] | None = None
+        self.last_objective = math.inf  # That of the last evaluating pass which a scheme has accepted.
+        self.total_weight = math.inf  # Of all observations along scan, in the last pass that summed it.
+        # These three come from the last pass that summed the matrices, and are empty before it.
+        self.normal = System(None, None, {}, self.unknowns.size, executor)
+        self.term_blocks: dict[str, ModelBlock] = {}
+        self.counts: Ints | None = None  # of observations, by term parameter
+        self._table: TableFiles | None = None
 
     @property
     def state(self) -> State:
         return self.estimate.state
+
+    @property
+    def table_has_all_terms(self) -> bool:
+        return self.normal.table is not None and self._table is not None and self._table.has_all_terms
 
     def evaluate(
         self,
@@ -73,48 +79,53 @@ class ReducedSystem:
         reweigh: bool = False,
         post_fit: bool = True,
         source_factor: float = 1.0,
-        table: bool | None = None,
+        table: Detail | None = None,
+        keep_matrices: bool = False,
     ) -> Evaluation:
         """Update the sources, and sum what is left.
 
-        New weights bring new matrices, unless ``table`` is False. If it is True, they come with a transit
-        table.
+        New weights bring new matrices, unless the caller keeps the present ones. So does a new ``table``.
         """
         reweigh = reweigh and self.options.is_robust
-        matrices = (reweigh if table is None else table) or not self.preconditioner.is_built
+        matrices = self.counts is None or table is not None or (reweigh and not keep_matrices)
         histogram = reweigh and (self.state.is_mission or bool(self.unknowns.n_attitude))
         update = partial(self.operator.update_sources, source_factor, post_fit=post_fit)
-        new_table = self._new_table if table else None
-        run = partial(update, reweigh=reweigh, matrices=matrices, histogram=histogram, table=new_table)
-        outcome, noise_change = (
-            with_new_noise(self.estimate, run, lenient=table is not None) if histogram else (run(), 0.0)
-        )
+        run = partial(update, reweigh=reweigh, matrices=matrices, histogram=histogram, table=self._new(table))
+        noise_change = 0.0
+        if histogram:
+            lenient = keep_matrices or table is not None
+            outcome, noise_change = with_new_noise(self.estimate, run, lenient=lenient)
+        else:
+            outcome = run()
         if matrices:
-            self._build(outcome, with_table=bool(table))
-            excess = self.preconditioner.violation(self.unknowns.model.values(self.state))
-            if np.abs(excess).max() > 1e-9:  # as when cells have lost or gained their observations
+            self._build(outcome, with_table=table is not None)
+            excess = self.normal.violation(self.unknowns.model.values(self.state))
+            if np.abs(excess).max() > 1e-9:  # Cells have lost or gained their observations, for example.
                 self.estimate.move(-excess)
                 outcome = after(outcome, update())
-        return Evaluation(self.unknowns.rhs_of(outcome.sums, post_fit=post_fit)[0], outcome, noise_change)
+        return Evaluation(self.operator.rhs_of(outcome, post_fit=post_fit), outcome, noise_change)
 
-    def look(self, *, post_fit: bool = True, table: bool = False) -> Floats:
+    def look(self, *, post_fit: bool = True, table: Detail | None = None) -> Floats:
         """The right-hand side, with the sources left as they are. It builds matrices that are missing."""
-        matrices = table or not self.preconditioner.is_built
-        outcome = self.operator.look(
-            matrices=matrices, post_fit=post_fit, table=self._new_table if table else None
-        )
+        matrices = table is not None or self.counts is None
+        outcome = self.operator.look(matrices=matrices, post_fit=post_fit, table=self._new(table))
         if matrices:
-            self._build(outcome, with_table=table)
-        return self.unknowns.rhs_of(outcome.sums, post_fit=post_fit)[0]
+            self._build(outcome, with_table=table is not None)
+        return self.operator.rhs_of(outcome, post_fit=post_fit)
+
+    def residual_mas(self, rhs: Floats) -> float:
+        """The weighted rms of what attitude, calibration and globals could still take from the residuals."""
+        return math.sqrt(self.normal.block_gain(rhs) / self.total_weight)
 
     def add_coarse_correction(self) -> None:
         """For conjugate gradients, once for each set of matrices. Without a transit table it takes a pass."""
-        block, state = self.preconditioner.attitude_block, self.state
+        block, table, state = self.normal.attitude, self.normal.table, self.state
         if block is None or block.coarse_tried or not state.is_mission:
             return
+        block.coarse_tried = True
         n_sources = int(state.tables["partitions"]["n_sources"].to_numpy().sum())
-        sky, block.coarse_tried = coarse.Sky(state.partitions, patches.stored_members, n_sources), True
-        blocks_of = partial(self.table.patch_blocks, sky.members_of) if self.table else self._patch_pass
+        sky = coarse.Sky(state.partitions, patches.stored_members, n_sources)
+        blocks_of = partial(table.patch_blocks, sky.members_of, sky.partitions) if table else self._patch_pass
         block.coarse = coarse.correction_for(block.band, sky, blocks_of, self.executor)
 
     def _patch_pass(self, chosen: patches.Patches) -> patches.Blocks:
@@ -124,34 +135,59 @@ class ReducedSystem:
         return patches.in_blocks(*moments, self.unknowns.knots, self.unknowns.components, len(chosen.axes))
 
     def drop_table(self) -> None:
-        if self.table is not None:
-            self.table.close()
-        self.table = None
+        self.normal.table = None
+        if self._table is not None:
+            self._table.remove()
 
-    @cached_property
-    def _term_plan(self) -> TermPlan:
-        return TermPlan(self.state, self.unknowns)
-
-    def _new_table(self, terms: Terms) -> tuple[Plan, Path]:
-        """Only one at a time is on the disk."""
+    def _new(self, detail: Detail | None) -> NewTable | None:
+        """Make room for the table that the coming pass is to write, if any."""
+        if detail is None:
+            return None
         self.drop_table()
-        if self._written is not None:
-            shutil.rmtree(self._written[1], ignore_errors=True)
-        self._written = self._term_plan.plan(terms), self.estimate.writer.new_scratch("transits")
-        return self._written
+        if self._table is None or self._table.detail is not detail:
+            self._table = TableFiles(self.state, self.unknowns, detail, self.estimate.writer)
+        return self._table.begin
 
     def _build(self, outcome: Outcome, *, with_table: bool) -> None:
-        self.drop_table()
-        self.preconditioner.build(outcome.sums, self.estimate)
-        if (block := self.preconditioner.attitude_block) and (held := held_by_prior(self.state)).any():
-            self.preconditioner.frame = HeldFrame(block, held, self.operator.multiply, self.unknowns.size)
-        if with_table and self._written is not None:
-            self.table = PassTable(
-                self.unknowns,
-                self._term_plan,
-                self._written,
-                self.preconditioner,
-                self.executor,
-                self.state.partitions,
-            )
-            self.table.on_product = self.on_inner_step
+        assert outcome.sums is not None
+        unknowns, state = self.unknowns, self.state
+        self.total_weight = outcome.weight or math.inf
+        if not with_table:
+            self.drop_table()
+        self.normal.attitude = None  # The memory of the old blocks is needed for the new ones.
+        self.term_blocks.clear()
+        attitude, null = self._attitude_block(outcome) if unknowns.n_attitude else (None, None)
+        term_normals = normal_matrix(outcome.sums, unknowns.model, unknowns.solved_terms)
+        self.term_blocks = {
+            name: ModelBlock(term_normals, unknowns.model, terms) for name, terms in unknowns.terms.items() if terms
+        }
+        self.counts = observation_counts(outcome.sums, unknowns.model)
+        exact = self.operator.multiply
+        self.normal = System(attitude, null, self.term_blocks, unknowns.size, self.executor, exact)
+        self.estimate.gauge = self.normal.gauge
+        if attitude and (held := held_by_prior(state)).any():
+            self.normal.gauge.hold(held, exact, unknowns.size)
+        if with_table and self._table is not None:
+            band = attitude.band if attitude else None
+            self.normal.table = self._table.operator(band, term_normals, self.counts, self.executor)
+            self.normal.table.on_product = self.on_inner_step
+
+    def _attitude_block(self, outcome: Outcome) -> tuple[AttitudeBlock, Floats | None]:
+        """The block, and the turns of the frame. Epoch astrometry has none that are free."""
+        assert outcome.sums is not None
+        attitude, settings = self.estimate.attitude, self.state.settings
+        null = None
+        if attitude.reference is not None:
+            null = self.unknowns.setup.null_vectors
+        elif self.state.is_mission:
+            null = attitude.null_vectors(settings.mission.ref_epoch)
+        normals = attitude_normals(outcome.sums, attitude.knots, self.unknowns.components)
+        prior, typical = self.estimate.weak_prior, self.state.notes["typical_variance"]
+        # Robust weights may make an observation less precise than its stated error says.
+        variance = max(normals.n_obs.sum() / self.total_weight, typical)
+        block = AttitudeBlock(normals, attitude, settings.attitude.segment_knots, LEAST_WEIGHT / variance)
+        block.add_prior(prior.unknowns, prior.weight)
+        wider = prior.extended(block.variances(), variance)
+        block.add_prior(wider.unknowns[len(prior.unknowns) :], prior.weight)
+        self.estimate.state = wider.stored(self.state)
+        return block, null

@@ -6,11 +6,11 @@ import pyarrow as pa
 from ..engine.source_files import with_columns
 from ..errors import AgisError
 from ..models.units import MAS
+from ..normal.blocks import records
+from ..normal.blocks.attitude import attitude_rhs
 from ..store.state import State
 from ..udfs.sums import TERM_RHS
 from ..udfs.support.jit import Floats
-from .blocks import records
-from .blocks.attitude import attitude_rhs
 from .parameters import Setup
 from .stored_attitude import coefficient_table, coefficients_of, has_reference
 

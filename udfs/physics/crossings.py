@@ -196,7 +196,9 @@ def _newton_step(u: Floats, n: int, work: Work) -> None:
         wz = twice * (w * dz - z * dw - x * dy + y * dx)
         per_rho = 1.0 / math.sqrt(vx * vx + vy * vy)
         rate = vz * (wx * vx + wy * vy) * per_rho * per_rho - wz
-        step_ns[i] = (vx * sin_phi[i] - vy * cos_phi[i]) / ((vx * cos_phi[i] + vy * sin_phi[i]) * rate)
+        facing = vx * cos_phi[i] + vy * sin_phi[i]
+        # Beside a jump of the attitude, the steps could settle on the point opposite the field.
+        step_ns[i] = (vx * sin_phi[i] - vy * cos_phi[i]) / (facing * rate) if facing > 0.0 else 1e18
         eta_rate[i], sin_zeta[i], zeta_rate[i] = rate, vz, (wy * vx - wx * vy) * per_rho
 
 

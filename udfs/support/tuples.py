@@ -16,6 +16,8 @@ MAX_DESIGN = 10  # nine solved parameters, and the radial motion
 ALONG, ACROSS, BOTH = 0, 1, 2
 SOLVED, NOT_YET, FEW_TRANSITS, TOO_FEW, SINGULAR = range(5)  # a source's status; stored, so never renumbered
 
+FORMER, PRESENT = range(2)  # the weights before a pass, and after it
+
 # The rows of scratch arrays.
 X, Y, Z, W = range(4)  # of a vector, or of a quaternion
 VX, VY, VZ = 3, 4, 5  # a velocity, after a position
@@ -119,6 +121,7 @@ class Task(NamedTuple):
     attitude_steps: Floats  # [direction, interval, power, component]: of a product pass
     term_steps: Floats  # [direction, parameter]
     noise_seed: int  # not zero: a product pass draws its residuals at random
+    former_noise: Floats  # like ``Timeline.noise``: that of the stored weights, if the pass renews them
 
 
 class Sources(NamedTuple):
@@ -140,6 +143,7 @@ class Results(NamedTuple):
     step: Floats  # [source, direction, parameter]
     normal: Floats  # [source, MAX_DESIGN, MAX_DESIGN], upper triangle
     statistics: Floats  # [source, STATISTICS]
+    objective: Floats  # [source, FORMER | PRESENT]: its whole share, under the stored weights and the new
     down_count: Ints
     down_rows: Ints
     down_values: NDArray[np.float32]

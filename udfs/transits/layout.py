@@ -12,6 +12,7 @@ TRACK_CCDS = 11
 PADDING = 16  # numbers after the last row's attitude, which is read in whole vectors
 
 # The columns of ``Plan.functions``. A slot of -1 stands for the only cell, or for a basis function of one.
+# A function with no RUN_GROUPS has the cells of the observations themselves.
 N_COLUMNS = 10
 TERM, BASIS_ROW, DIRECTION, IS_GLOBAL, CELL_SLOT = range(5)
 BASIS_SLOT, FIRST_VALUE, DEGREE, WIDTH, RUN_GROUPS = range(5, N_COLUMNS)
@@ -24,8 +25,10 @@ class Plan(NamedTuple):
     position: Ints
     first_run: Ints  # of those that start at the line; the next are longer by one CCD each
     longest_pause_ns: int  # within a transit
+    largest_downweight_step: float  # from one observation of a row to the next
     fineness: float  # see ``pieces_per_ccd``
     components: int  # of the attitude; 0 if it is not solved
+    has_products: bool  # see ``attitude_width``
     functions: Ints  # [basis function of any term, column]
     group_of_run: Ints  # [function, run]: which mean of its CCDs' parameters a run sees
 
@@ -45,6 +48,18 @@ class Table(NamedTuple):
     basis: Singles  # [slot, row]
 
 
+class Equations(NamedTuple):
+    """Observation equations that no pass has made. The fields are those of ``Rows`` that the table needs."""
+
+    weight: Floats
+    interval: Ints
+    x: Floats
+    gradient: Floats  # [4, row], like the next
+    summand: Floats  # scratch
+    design: Floats  # [parameter, row]
+    information: Floats  # of the prior: [parameter, parameter] for one source
+
+
 class Draft(NamedTuple):
     """The table of a batch as a pass writes it, with scratch for one source."""
 
@@ -62,13 +77,18 @@ class Draft(NamedTuple):
 
 _ROW_LAST = ("design", "cell", "basis")
 _NONE, _NO_ROWS = np.zeros(0, np.int64), np.zeros((0, N_COLUMNS), np.int64)
-NO_PLAN = Plan(_NONE, _NONE, _NONE, 0, 0.0, 0, _NO_ROWS, _NO_ROWS)
+NO_PLAN = Plan(_NONE, _NONE, _NONE, 0, 0.0, 0.0, 0, False, _NO_ROWS, _NO_ROWS)
 
 
-def attitude_width(powers: int, components: int) -> int:
-    """A quaternion's gradient turns within a row, and its length may be nearly free. So each product with a
-    power of x has its own mean, in single precision, which takes two places."""
-    return 8 * powers if components == 4 else powers - 1 + components if components else 0
+def attitude_width(powers: int, plan: Plan) -> int:
+    """The number of 16-bit places that a row's derivatives by the attitude take.
+
+    They are the products of the gradient with the powers of x. A table that ``has_products`` keeps the mean
+    of each, in single precision. Otherwise it keeps the means of the factors, in a fifth of the room.
+    """
+    if not plan.components:
+        return 0
+    return 8 * powers if plan.has_products else powers - 1 + plan.components
 
 
 def pieces_per_ccd(weights: Floats, fineness: float) -> Floats:
@@ -92,7 +112,7 @@ def new_draft(plan: Plan, n_solved: int, powers: int, weights: Floats, rows: int
         np.zeros((sources, n_solved, n_solved)),
         np.empty(rows, np.uint32),
         np.empty(rows, np.float32),
-        np.empty(rows * attitude_width(powers, plan.components), np.int16),
+        np.empty(rows * attitude_width(powers, plan), np.int16),
         np.empty((n_solved, rows), np.int16),
         np.zeros((cells, rows), np.uint32),
         np.zeros((bases, rows), np.float32),
@@ -115,7 +135,7 @@ def written(draft: Draft, powers: int) -> Table:
     table, used = draft.table, draft.used[0]
     rows = {name: getattr(table, name)[..., :used] for name in ("interval", "weight", *_ROW_LAST)}
     return table._replace(
-        attitude=table.attitude[: used * attitude_width(powers, draft.plan.components)], **rows
+        attitude=table.attitude[: used * attitude_width(powers, draft.plan)], **rows
     )
 
 

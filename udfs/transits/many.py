@@ -75,7 +75,7 @@ def _angle_values(table: Table, shape: Shape, at: Index, n: int, pieces: Singles
 
 
 @stage
-def _quaternion_values(table: Table, shape: Shape, at: Index, n: int, pieces: Singles, out: Singles) -> None:
+def _product_values(table: Table, shape: Shape, at: Index, n: int, pieces: Singles, out: Singles) -> None:
     count, intervals = U(4 * shape.powers), table.interval[at:]
     derivatives = table.attitude.view(np.float32)[at * 4 * shape.powers :]
     for k in range(U(n)):
@@ -90,14 +90,15 @@ def _quaternion_values(table: Table, shape: Shape, at: Index, n: int, pieces: Si
 
 
 @stage
-def _to_pulls(weight: Singles, n: int, work: Work) -> None:
+def _to_pulls(weight: Singles, own_share: float, n: int, work: Work) -> None:
     """Each block's part of m becomes its pull. One whose own matrix is exact leaves out that part."""
     left, of_attitude, of_calibration = work.left, work.of_attitude, work.of_calibration
     for k in range(U(n)):
         pull = wide.plus_times(wide.zero(), weight[k], wide.load(left, k))
         wide.store(left, k, pull)
-        wide.store(of_attitude, k, wide.plus_times(pull, -weight[k], wide.load(of_attitude, k)))
-        wide.store(of_calibration, k, wide.plus_times(pull, -weight[k], wide.load(of_calibration, k)))
+        own = -F(own_share) * weight[k]
+        wide.store(of_attitude, k, wide.plus_times(pull, own, wide.load(of_attitude, k)))
+        wide.store(of_calibration, k, wide.plus_times(pull, own, wide.load(of_calibration, k)))
 
 
 @stage
@@ -113,7 +114,7 @@ def _angle_sums(table: Table, shape: Shape, at: Index, n: int, pulls: Singles, s
 
 
 @stage
-def _quaternion_sums(table: Table, shape: Shape, at: Index, n: int, pulls: Singles, sums: Singles) -> None:
+def _product_sums(table: Table, shape: Shape, at: Index, n: int, pulls: Singles, sums: Singles) -> None:
     count, intervals = U(4 * shape.powers), table.interval[at:]
     derivatives = table.attitude.view(np.float32)[at * 4 * shape.powers :]
     for k in range(U(n)):
@@ -193,15 +194,15 @@ def multiply(
             wide.store(work.of_calibration, k, wide.zero())
             wide.store(work.left, k, wide.load(given, at + k) if given.size else wide.zero())
         if shape.width == 8 * shape.powers:
-            _quaternion_values(table, shape, at, n, steps.attitude, work.of_attitude)
+            _product_values(table, shape, at, n, steps.attitude, work.of_attitude)
         elif shape.width:
             _angle_values(table, shape, at, n, steps.attitude, work.of_attitude)
         for function in range(shape.functions.shape[0]):
             _term_values(table, shape.functions[function], at, along, n, steps.values, work)
         _fit(table, source, at, n, response, work)
-        _to_pulls(table.weight[at:], n, work)
+        _to_pulls(table.weight[at:], shape.own_share, n, work)
         if shape.width == 8 * shape.powers:
-            _quaternion_sums(table, shape, at, n, work.of_attitude, sums.attitude)
+            _product_sums(table, shape, at, n, work.of_attitude, sums.attitude)
         elif shape.width:
             _angle_sums(table, shape, at, n, work.of_attitude, sums.attitude)
         for function in range(shape.functions.shape[0]):

@@ -36,6 +36,7 @@ class Shape(NamedTuple):
     powers: int
     width: int  # of a row's attitude; 0 if it is not solved
     functions: Ints
+    own_share: float  # 1 if the blocks' own matrices are added apart from the rows, and otherwise 0
 
 
 def new_work(table: Table) -> Work:
@@ -171,14 +172,14 @@ def multiply(table: Table, shape: Shape, steps: Vectors, response: Floats, work:
         for j in range(work.step.size if response.size else 0):
             response[source, 0, j] = -work.step[j] / table.scale[source, j]
         if shape.width:
-            _pull(weight, work.of_attitude, np.float64(1), n, work)
+            _pull(weight, work.of_attitude, shape.own_share, n, work)
             _attitude_sums(table, shape, at, n, table.interval[at:], work.pull, sums.attitude)
         pulled = -1  # the block that ``work.pull`` is for
         for function in range(shape.functions.shape[0]):
             about = shape.functions[function]
             if about[IS_GLOBAL] != pulled:
                 pulled = about[IS_GLOBAL]
-                _pull(weight, work.of_calibration, 1.0 - pulled, n, work)
+                _pull(weight, work.of_calibration, shape.own_share * (1 - pulled), n, work)
             _term_sums(table, about, at, along, n, sums.values, work)
         at += n
 

@@ -1,9 +1,12 @@
-"""From one source's observation equations, with their weights, to its rows of the table."""
+"""Packing observation equations, with their weights, into rows of the table.
+
+A pass calls ``add_source`` for each source. A forecast has no pass, and calls ``add_sources``.
+"""
 
 import numpy as np
 
 from ..linalg import cholesky
-from ..support.jit import Floats, Index, Ints, Singles, stage, summing_stage
+from ..support.jit import Floats, Index, Ints, Singles, entry, stage, summing_stage
 from ..support.tuples import ACROSS, ALONG, N_LINE_GROUPS, Model, Rows, Terms
 from .layout import (
     BASIS_ROW,
@@ -18,6 +21,7 @@ from .layout import (
     TERM,
     WIDTH,
     Draft,
+    Equations,
     Plan,
 )
 
@@ -37,6 +41,7 @@ def _cut(plan: Plan, pieces_per_ccd: float, n_al: int, n: int, rows: Rows, draft
             times[i] - times[before] <= plan.longest_pause_ns
         )
         same &= int(plan.position[line] * pieces_per_ccd) == int(plan.position[last] * pieces_per_ccd)
+        same &= abs(rows.downweight[i] - rows.downweight[before]) <= plan.largest_downweight_step
         same &= (i != U(0)) & (i != U(n_al))
         draft.first[U(count)] = i
         count += not same
@@ -46,7 +51,7 @@ def _cut(plan: Plan, pieces_per_ccd: float, n_al: int, n: int, rows: Rows, draft
 
 
 @stage
-def _sum_four(values: Floats, first: Index, n: int, rows: Rows, draft: Draft) -> None:
+def _sum_four(values: Floats, first: Index, n: int, rows: Rows | Equations, draft: Draft) -> None:
     """Weighted sums of four rows of ``values``, or of as many as there are. Alone, each would wait for
     itself."""
     last, sums = values.shape[0] - 1, draft.sums
@@ -67,7 +72,7 @@ def _pack(sums: Floats, scale: float, count: int, stride: Index, draft: Draft, o
 
 
 @stage
-def _write_products(n: int, count: int, rows: Rows, draft: Draft) -> None:
+def _write_products(n: int, count: int, rows: Rows | Equations, draft: Draft) -> None:
     width, singles = 4 * draft.powers.shape[0], draft.table.attitude.view(np.float32)
     for power in range(draft.powers.shape[0]):
         for c in range(4):
@@ -81,7 +86,7 @@ def _write_products(n: int, count: int, rows: Rows, draft: Draft) -> None:
 
 
 @stage
-def _write_weights_and_attitude(n: int, count: int, rows: Rows, draft: Draft) -> None:
+def _write_weights_and_attitude(n: int, count: int, rows: Rows | Equations, draft: Draft) -> None:
     table, at, powers, components = draft.table, draft.used[0], draft.powers, draft.plan.components
     for power in range(1, powers.shape[0]):
         for i in range(n):
@@ -93,7 +98,7 @@ def _write_weights_and_attitude(n: int, count: int, rows: Rows, draft: Draft) ->
         table.interval[at + k] = rows.interval[draft.first[k]]
     if not components:
         return
-    if components == 4:
+    if draft.plan.has_products:
         _write_products(n, count, rows, draft)
         return
     width = powers.shape[0] - 1 + components
@@ -118,8 +123,10 @@ def _product(a: Ints, b: Ints, weight: Singles, count: int) -> float:
 
 
 @stage
-def _write_design(model: Model, source: int, n: int, count: int, rows: Rows, draft: Draft) -> None:
-    table, at, size = draft.table, draft.used[0], model.n_solved
+def _write_design(
+    prior_weight: Floats, source: int, n: int, count: int, rows: Rows | Equations, draft: Draft
+) -> None:
+    table, at, size = draft.table, draft.used[0], prior_weight.size
     for j in range(size):
         if j % 4 == 0:
             _sum_four(rows.design, j, n, rows, draft)
@@ -136,7 +143,7 @@ def _write_design(model: Model, source: int, n: int, count: int, rows: Rows, dra
         for k in range(j, size):
             normal[j, k] = _product(table.design[j, at:], table.design[k, at:], table.weight[at:], count)
             normal[j, k] += rows.information[j, k] / (table.scale[source, j] * table.scale[source, k])
-        normal[j, j] += model.prior_weight[j] / table.scale[source, j] ** 2
+        normal[j, j] += prior_weight[j] / table.scale[source, j] ** 2
     cholesky.factorise(normal, size, PIVOT_TOLERANCE)
 
 
@@ -168,6 +175,8 @@ def _write_terms(terms: Terms, n: int, along: Index, count: int, rows: Rows, dra
                 run = U(plan.first_run[line] + plan.position[other] - plan.position[line])
                 key_and_interval = np.int64(rows.cell[about[TERM], (first + last) >> U(1)] // groups)
                 group = key_and_interval * about[RUN_GROUPS] + plan.group_of_run[function, run]
+                if not about[RUN_GROUPS]:
+                    group = np.int64(rows.cell[about[TERM], first])
                 cells[k] = about[FIRST_VALUE] + group * about[WIDTH]
 
 
@@ -176,7 +185,32 @@ def add_source(model: Model, terms: Terms, source: int, n_al: int, n: int, rows:
     count = _cut(draft.plan, draft.pieces_per_ccd[source], n_al, n, rows, draft)
     along = np.int64(draft.row_of[n_al]) if n_al < n else count
     _write_weights_and_attitude(n, count, rows, draft)
-    _write_design(model, source, n, count, rows, draft)
+    _write_design(model.prior_weight, source, n, count, rows, draft)
     _write_terms(terms, n, along, count, rows, draft)
     draft.table.n_along[source], draft.table.n_rows[source] = along, count
     draft.used[0] += count
+
+
+@entry
+def add_sources(given: Equations, information: Floats, no_prior: Floats, own: Equations, draft: Draft) -> None:
+    """Make a row of each equation. The table's counts say which are whose, and ``own`` is scratch for one
+    source. ``information`` holds the priors' normal matrices, and ``no_prior`` a zero for each parameter."""
+    size = no_prior.size
+    for source in range(draft.table.n_rows.size):
+        at, n = draft.used[0], draft.table.n_rows[source]
+        for i in range(n):
+            own.weight[i] = given.weight[at + i]
+            own.interval[i] = given.interval[at + i]
+            own.x[i] = given.x[at + i]
+            draft.first[i] = draft.row_of[i] = i
+        for c in range(given.gradient.shape[0]):
+            for i in range(n):
+                own.gradient[c, i] = given.gradient[c, at + i]
+        for j in range(size):
+            for i in range(n):
+                own.design[j, i] = given.design[j, at + i]
+            for k in range(size):
+                own.information[j, k] = information[source, j, k]
+        _write_weights_and_attitude(n, n, own, draft)
+        _write_design(no_prior, source, n, n, own, draft)
+        draft.used[0] += n

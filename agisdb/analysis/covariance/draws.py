@@ -17,7 +17,7 @@ from ...solver.system import ReducedSystem
 from ...store.files import save_array, storage_errors
 from ...store.state import Partition
 from ...udfs.support.jit import Floats
-from .gauge import is_solved
+from .alignment import is_solved
 
 
 def noise_sums(system: ReducedSystem, batch: slice, seed: int) -> tuple[Floats, Floats]:
@@ -30,15 +30,15 @@ def noise_sums(system: ReducedSystem, batch: slice, seed: int) -> tuple[Floats, 
         return system.unknowns.rhs_of(outcome.sums, len(zeros))
 
     fitted = sums(job)
-    if system.table is not None and system.table.has_all_terms:
-        return fitted, fitted + system.table.between_blocks(zeros, partial(_taken_by_sources, folder))
+    if (table := system.normal.table) and system.table_has_all_terms:
+        return fitted, fitted + table.from_rows(zeros, partial(_taken_by_sources, folder))
     return fitted, sums(job._replace(task=job.task._replace(post_fit=False)))
 
 
 def source_response(system: ReducedSystem, directions: Floats) -> Callable[[Partition], Floats]:
     """A task that gives the steps [source, direction, parameter] of a partition's solved sources."""
-    if system.table is not None and system.table.has_all_terms and not system.state.has("selection"):
-        return partial(_response_on_table, system.table.share(directions))
+    if (table := system.normal.table) and system.table_has_all_terms and not system.state.has("selection"):
+        return partial(_response_on_table, table.share(directions))
     return partial(_response_in_pass, system.executor.share(system.operator.product_job(directions)))
 
 

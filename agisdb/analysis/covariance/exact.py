@@ -8,11 +8,10 @@ have the covariance S^-1 and are independent of u, for secondary sources too. So
 
 for any load l on the sources: one pass gives -B' l, conjugate gradients give p = -S^-1 B' l, and one more
 pass gives the response N_ss^-1 (l - N_sy p). For a function L x' of the errors in the catalogue's frame (see
-``gauge``) the load is L + L V G.
+``alignment``) the load is L + L V G.
 """
 
 import logging
-from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -23,21 +22,20 @@ from ...engine import passes
 from ...engine.executor import Executor, Shared
 from ...engine.passes import Job, Outcome
 from ...engine.source_files import SourceTables
+from ...normal.probes import Solves
 from ...solver.options import SolveOptions
+from ...solver.schemes.checkpoint import Checkpoint
 from ...solver.system import ReducedSystem
-from ...solver.transits.linear import MAX_STEPS, solve_exactly, solve_roughly
+from ...solver.table_plan import Detail
 from ...store.folder import Writer
 from ...store.state import Partition, State
 from ...udfs.support.jit import Floats, Ints
-from ...udfs.support.wide import WIDTH
-from .gauge import Gauge, matching, sum_arrays
+from .alignment import Alignment, matching, sum_arrays
 
 log = logging.getLogger("agisdb")
 
 PARAMETERS = ("ra", "dec", "parallax", "pmra", "pmdec")
-TOLERANCE = 1e-4
-# Right-hand sides that share a pass, and the numbers that they may hold together.
-MOST_DIRECTIONS, MOST_NUMBERS = WIDTH, 1 << 24
+MOST_NUMBERS = 1 << 24  # in the right-hand sides that share a pass
 
 
 class Functions(NamedTuple):
@@ -65,11 +63,11 @@ class Functions(NamedTuple):
 
 class _Loads(NamedTuple):
     functions: Functions
-    gauge: Gauge
+    alignment: Alignment
     turns: Floats  # L V, [function, 6]
 
 
-def solved_system(state: State, writer: Writer, executor: Executor) -> tuple[ReducedSystem, Gauge]:
+def solved_system(state: State, writer: Writer, executor: Executor) -> tuple[ReducedSystem, Alignment]:
     """The normal equations of the last solve, with its blocks and its weights."""
     state.verify_sizes()
     if state.notes.get("selected_at") == state.iteration:
@@ -80,42 +78,27 @@ def solved_system(state: State, writer: Writer, executor: Executor) -> tuple[Red
         log.warning(f"These errors leave out what the solve warned of: {caution}")
     system = ReducedSystem(state, writer, executor, SolveOptions(**state.notes["solution"]))
     if system.unknowns.exist:
-        system.look(table=True)
+        checkpoint = Checkpoint.stored_in(state)
+        system.look(table=checkpoint.two_level.detail if checkpoint else Detail.COMPACT)
         system.add_coarse_correction()
-    return system, Gauge.of(state, executor, bool(system.unknowns.n_attitude))
+    return system, Alignment.of(state, executor, bool(system.unknowns.n_attitude))
 
 
-def batches(system: ReducedSystem, count: int) -> Iterator[slice]:
-    most = int(np.clip(MOST_NUMBERS // system.unknowns.size, 1, MOST_DIRECTIONS))
-    return (slice(first, min(first + most, count)) for first in range(0, count, most))
-
-
-def solved(system: ReducedSystem, rhs: Floats, tolerance: float, *, roughly: bool = False) -> Floats:
-    """``roughly`` lets the transit table's own solution stand, where it is right to a few per cent."""
-    solution, converged = (solve_roughly if roughly else solve_exactly)(system, rhs, tolerance)
-    if not converged:
-        log.warning(
-            f"The uncertainties were still growing after {MAX_STEPS} steps, and are lower limits: "
-            "some combination of the parameters is barely determined."
-        )
-    return solution
-
-
-def covariance_of(system: ReducedSystem, gauge: Gauge, functions: Functions) -> Floats:
+def covariance_of(system: ReducedSystem, solves: Solves, alignment: Alignment, functions: Functions) -> Floats:
     executor, partitions = system.executor, system.state.partitions
-    turns = executor.reduce(partial(_turns, executor.share((functions, gauge))), partitions, sum_arrays)
-    loads, columns = executor.share(_Loads(functions, gauge, turns)), []
-    for batch in batches(system, len(turns)):
+    turns = executor.reduce(partial(_turns, executor.share((functions, alignment))), partitions, sum_arrays)
+    loads, columns = executor.share(_Loads(functions, alignment, turns)), []
+    for batch in solves.batches(len(turns)):
         steps = np.zeros((batch.stop - batch.start, system.unknowns.size))
         if system.unknowns.exist:
             task = partial(
                 _right_hand_sides, executor.share(system.operator.product_job(steps)), loads, batch
             )
             outcome = executor.reduce(task, partitions, passes.combine)
-            steps = solved(system, system.unknowns.rhs_of(outcome.sums, len(steps)), TOLERANCE)
+            steps = solves.exact(system.unknowns.rhs_of(outcome.sums, len(steps)))
         job = executor.share(system.operator.product_job(steps))
         columns.append(executor.reduce(partial(_responses, job, loads, batch), partitions, sum_arrays))
-    covariance = np.hstack(columns) + turns @ gauge.reference_covariance @ turns.T
+    covariance = np.hstack(columns) + turns @ alignment.reference_covariance @ turns.T
     return (covariance + covariance.T) / 2
 
 
@@ -126,13 +109,13 @@ class GlobalColumns(NamedTuple):
     columns: Floats  # [global, unknown]
 
     @classmethod
-    def of(cls, system: ReducedSystem) -> "GlobalColumns":
+    def of(cls, system: ReducedSystem, solves: Solves) -> "GlobalColumns":
         statuses = np.array(system.state.tables["global_parameters"]["status"])
         wanted = np.flatnonzero((statuses != "undetermined") & bool(system.unknowns.terms["G"]))
         places = system.unknowns.n_attitude + system.unknowns.model.n_calibration + wanted
         columns = (np.arange(system.unknowns.size) == places[:, None]).astype(float)
-        for batch in batches(system, len(places)):
-            columns[batch] = solved(system, columns[batch], TOLERANCE)
+        for batch in solves.batches(len(places)):
+            columns[batch] = solves.exact(columns[batch])
         return cls(places, columns)
 
     def errors(self, system: ReducedSystem) -> Floats:
@@ -148,16 +131,16 @@ class GlobalColumns(NamedTuple):
         return solution + lacking @ np.linalg.pinv(self.columns[:, self.places]) @ self.columns
 
 
-def _turns(shared: Shared[tuple[Functions, Gauge]], partition: Partition) -> Floats:
-    (functions, gauge), tables = shared.get(), SourceTables.of(partition)
+def _turns(shared: Shared[tuple[Functions, Alignment]], partition: Partition) -> Floats:
+    (functions, alignment), tables = shared.get(), SourceTables.of(partition)
     rows, weights = functions.within(tables)
-    return np.tensordot(weights, gauge.frame(tables).null[:, rows], ((1, 2), (1, 2)))
+    return np.tensordot(weights, alignment.frame(tables).null[:, rows], ((1, 2), (1, 2)))
 
 
 def _loaded_pass(job: Job, loads: _Loads, batch: slice, partition: Partition) -> tuple[Outcome, Floats]:
     """The sums, and the partition's part of (L + L V G) times the response."""
     tables = SourceTables.of(partition)
-    (rows, weights), gain = loads.functions.within(tables), loads.gauge.frame(tables).gain
+    (rows, weights), gain = loads.functions.within(tables), loads.alignment.frame(tables).gain
     load = np.zeros((tables.sources.num_rows, batch.stop - batch.start, job.parameters.model.n_solved))
     load[:, :, :5] = np.tensordot(loads.turns[batch], gain, 1).swapaxes(0, 1)
     load[rows, :, :5] += weights[batch].swapaxes(0, 1)

@@ -33,10 +33,10 @@ class InstrumentErrors:
     def add(self, probe: Floats, raw_rhs: Floats, frame_error: Floats) -> None:
         """``frame_error`` is the turn that takes the probe to the catalogue's frame."""
         system, unknowns = self._system, self._system.unknowns
-        own = system.preconditioner.apply(raw_rhs, coarse=False)
+        own = system.normal.precondition(raw_rhs, coarse=False)
         from_others = probe - own
-        if (block := system.preconditioner.attitude_block) is not None:
-            turn = self._angles(block.of_frame(frame_error))
+        if system.normal.attitude is not None:
+            turn = self._angles(system.normal.gauge.of_frame(frame_error))
             self._attitude += (self._angles(from_others) + turn) ** 2 + 2 * self._angles(own) * turn
         calibration = from_others[unknowns.n_attitude :][: unknowns.model.n_calibration]
         self._calibration += calibration**2
@@ -63,10 +63,10 @@ class InstrumentErrors:
             return pa.array(np.sqrt(variance), from_pandas=True)
 
         tables = {}
-        if (block := system.preconditioner.attitude_block) is not None and "attitude_errors" in stored:
+        if system.normal.attitude is not None and "attitude_errors" in stored:
             variances, axes = np.linalg.eigh(frame_covariance)
             turns = (axes * np.sqrt(np.maximum(variances, 0.0))).T
-            squares = self._attitude + self._count * sum(self._angles(block.of_frame(t)) ** 2 for t in turns)
+            squares = self._attitude + self._count * sum(self._angles(system.normal.gauge.of_frame(t)) ** 2 for t in turns)
             tables["attitude_totals"] = pa.table(
                 {
                     f"error_{axis}_total": total(stored["attitude_errors"], f"error_{axis}", squares[:, k])

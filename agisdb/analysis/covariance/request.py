@@ -15,14 +15,16 @@ import pyarrow as pa
 from ...arguments import within
 from ...engine.executor import Executor, one_blas_thread
 from ...errors import InputError
+from ...normal.krylov import MAX_STEPS
+from ...normal.probes import Solves, probe_count
 from ...solver.options import choice, refuse_orbits
 from ...solver.system import ReducedSystem
 from ...sql import statement
 from ...store.folder import Writer
 from ...udfs.support.jit import Floats, Ints
-from .exact import PARAMETERS, Functions, covariance_of, solved_system
-from .gauge import Gauge
-from .probes import probe_count, with_totals
+from .alignment import Alignment
+from .exact import MOST_NUMBERS, PARAMETERS, Functions, covariance_of, solved_system
+from .totals import with_totals
 
 log = logging.getLogger("agisdb")
 
@@ -55,17 +57,23 @@ class Request:
         refuse_orbits(state, "total uncertainties")
 
         @contextmanager
-        def equations() -> Iterator[tuple[ReducedSystem, Gauge]]:
+        def equations() -> Iterator[tuple[ReducedSystem, Solves, Alignment]]:
             with one_blas_thread():
-                system, gauge = solved_system(state, writer, executor)
+                system, alignment = solved_system(state, writer, executor)
+                solves = Solves(system.normal, MOST_NUMBERS)
                 try:
-                    yield system, gauge
+                    yield system, solves, alignment
                 finally:
                     system.drop_table()
+            if not solves.has_converged:
+                log.warning(
+                    f"The uncertainties were still growing after {MAX_STEPS} steps, and are lower limits: "
+                    "some combination of the parameters is barely determined."
+                )
 
         def exact(functions: Functions) -> Floats:
-            with equations() as (system, gauge):
-                return covariance_of(system, gauge, functions)
+            with equations() as (system, solves, alignment):
+                return covariance_of(system, solves, alignment, functions)
 
         if self.sources is not None:
             source_ids = _solved_ids(state.root, sql, self.sources)
@@ -75,8 +83,8 @@ class Request:
             functions, row = _mean(state.root, sql, name, self.where, self.weighted)
             return pa.Table.from_pylist([row | {"error_total": np.sqrt(exact(functions)[0, 0])}])
         draws = probe_count(self.probes), within("seed", self.seed, 0, 0, 2**32)
-        with equations() as (system, gauge):
-            writer.commit(with_totals(system, gauge, writer, *draws))
+        with equations() as (system, solves, alignment):
+            writer.commit(with_totals(system, solves, alignment, writer, *draws))
         for row in writer.state.tables["global_totals"].drop_null().to_pylist():
             log.info(f"The total uncertainty of {row['name']} is {row['error_total']:.3g}.")
         return sql(statement("covariance/summary")).to_arrow_table()

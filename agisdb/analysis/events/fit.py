@@ -19,7 +19,7 @@ from scipy.optimize import minimize_scalar
 
 from ...models.attitude.model import Attitude
 from ...models.units import MAS, SECOND_NS
-from ...solver import noise
+from ...solver.weights import noise
 from ...udfs.support.jit import Floats, Ints
 from .scan import Residuals, joined
 from .shapes import POWERS, SHAPES, Shape, smeared, sudden

@@ -19,9 +19,10 @@ from ...errors import InputError
 from ...models.sources import column
 from ...models.spline import Knots, Spline
 from ...models.units import SECOND_NS
-from ...solver import configure, noise
+from ...solver import configure
 from ...solver.parameters import Setup
 from ...solver.stored_attitude import attitude_of
+from ...solver.weights import noise
 from ...store.folder import Writer
 from ...store.state import State
 from ...udfs.support.jit import Floats, Ints

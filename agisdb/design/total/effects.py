@@ -70,12 +70,13 @@ class Declared(NamedTuple):
     def with_keys(self, keys: pa.Table) -> "Declared":
         return self._replace(layout=replace(self.layout, keys=keys), real=replace(self.real, keys=keys))
 
-    def constraints(self) -> sparse.csr_array:
-        """Those of the real parameters."""
+    def constraints(self, observed: np.ndarray) -> sparse.csr_array:
+        """Those of the real parameters. ``observed`` tells those of the layout that have observations."""
         group = np.zeros(self.real.shape[2], np.int64)
         group[self.real.group_of_line] = self.layout.group_of_line
         shared = np.arange(self.layout.size).reshape(self.layout.shape)[:, :, group].ravel()
-        return self.real.constraints @ sparse.eye_array(self.layout.size, format="csr")[shared]
+        sharing = sparse.eye_array(self.layout.size, format="csr")[shared]
+        return self.real.constraints_for(observed[shared]) @ sharing
 
     def keys_of(self, ccds: Ccds) -> tuple[pa.Table, Ints]:
         """The SQL cells that the runs are in, and which each is in."""

@@ -10,11 +10,12 @@ from ...models import expressions
 from ...models.calibration import sql_cells
 from ...models.instrument import angles_per_turn
 from ...models.spline import Knots
+from ...normal.blocks.attitude import powers_of
+from ...normal.table.pack import packed
 from ...simulator.injection import KNOWN
 from ...simulator.world import World
-from ...solver.blocks.attitude import powers_of
 from ...udfs.support.jit import Floats, Ints, Singles
-from ...udfs.transits.layout import FULL_SCALE, GRADIENT_SCALE, Table
+from ...udfs.transits.layout import Equations, Table
 from ..transits import Transits
 
 LONGEST_RUN, LONGEST_RUN_RAD = 0.08, math.radians(3)  # of a knot interval, and of spin
@@ -69,48 +70,22 @@ class Rows(NamedTuple):
         return np.concatenate([along, across], axis=-1).take(self.run + self.is_across * along.shape[-1], -1)
 
 
-def _packed(values: np.ndarray, scale: float | Floats) -> Ints:
-    return np.rint(values * scale).astype(np.int16)
-
-
-def _factors(design: Ints, weight: Singles, counts: Ints, information: Floats) -> Floats:
-    seen, factors = np.flatnonzero(counts), np.zeros((len(counts), 5, 5))
-    if len(seen):
-        normals, starts, weighted = (
-            information[seen],
-            (np.cumsum(counts) - counts)[seen],
-            design * weight.astype(float),
-        )
-        for i, j in zip(*np.tril_indices(5), strict=True):
-            normals[:, i, j] += np.add.reduceat(weighted[i] * design[j], starts)
-        factors[seen] = np.linalg.cholesky(normals).swapaxes(1, 2)
-    return factors
-
-
 def table_of(
     runs: Transits, rows: Rows, knots: Knots, information: Floats, terms: tuple[Ints, Singles]
 ) -> Table:
     """``information`` is [source, 5, 5], of priors. ``terms`` are the table's cells and basis functions."""
     along, across = runs.derivatives()
-    cos_zeta, counts = np.sqrt(1 - runs.sin_zeta**2), rows.counts.sum(axis=1)
-    design = rows.pick(along / cos_zeta, across)
-    scale = np.abs(design).max(axis=1, initial=1e-9) / FULL_SCALE
-    design = _packed(design, 1 / scale[:, None])
-    weight = rows.pick(runs.weight_al * cos_zeta**2, runs.weight_ac).astype(np.float32)
-
-    (interval, x), powers = knots.locate(runs.time_ns), powers_of(knots)
+    cos_zeta = np.sqrt(1 - runs.sin_zeta**2)
+    interval, x = knots.locate(runs.time_ns)
     phi = runs.azimuth_rad.astype(np.float32)
     turns = angles_per_turn(np.cos(phi), np.sin(phi), runs.sin_zeta / cos_zeta)
-    gradient = rows.pick(*(_packed(each.T, GRADIENT_SCALE) for each in turns))
-    of_time = _packed(np.cumprod([x] * (powers - 1), axis=0), FULL_SCALE).take(rows.run, axis=1)
-    return Table(
-        rows.counts[:, 0],
-        counts,
-        np.tile(scale, (len(counts), 1)),
-        _factors(design, weight, counts, information / np.outer(scale, scale)),
-        interval[rows.run].astype(np.uint32),
-        weight,
-        np.vstack([of_time, gradient]).T.ravel(),
-        design,
-        *terms,
+    equations = Equations(
+        weight=rows.pick(runs.weight_al * cos_zeta**2, runs.weight_ac),
+        interval=interval[rows.run],
+        x=x[rows.run],
+        gradient=rows.pick(*(each.T for each in turns)),
+        summand=np.zeros((0, 0)),
+        design=rows.pick(along / cos_zeta, across),
+        information=np.zeros((0, 0)),
     )
+    return packed(equations, rows.counts, information, powers_of(knots), terms)

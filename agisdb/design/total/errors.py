@@ -1,6 +1,6 @@
 """Total errors and biases of all sources, in the frame that a solve would give them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from itertools import pairwise
@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ...analysis.covariance.probes import UNSOLVED_MODES
 from ...analysis.frame.held import prior_information
 from ...engine import transits
 from ...engine.executor import Executor, one_blas_thread
 from ...models.catalogue_columns import PARAMETERS, covariances, stated
 from ...models.sources import state_of
+from ...normal.probes import Solves
 from ...priors.catalogue import Prior
 from ...simulator.streams import stream
 from ...store.files import storage_errors
@@ -26,9 +26,8 @@ from ...udfs.transits.layout import Table
 from ..priors import prior_design
 from ..transits import Design, Scanner
 from .frame import CatalogueFrame, held_by_priors
-from .system import Errors, Mission, Part, System, offsets_path
+from .system import Errors, GlobalSolution, Mission, Part, offsets_path
 
-BIAS_TOLERANCE = 1e-4
 MOST_NUMBERS = 1 << 26  # in the right-hand sides that are solved together
 
 
@@ -48,16 +47,11 @@ class Totals(NamedTuple):
         }
 
 
-def _batches(system: System, count: int) -> Iterator[range]:
-    most = int(np.clip(MOST_NUMBERS // system.size, 1, WIDTH))
-    return (range(first, min(first + most, count)) for first in range(0, count, most))
-
-
 def _none(part: Part, table: Table) -> Errors:
     return Errors(np.zeros(0, np.float32), np.zeros((len(part.sources), WIDTH, 5)))
 
 
-def _noise(seed: int, batch: range, part: Part, table: Table) -> Errors:
+def _noise(seed: int, batch: slice, part: Part, table: Table) -> Errors:
     """Of one standard deviation and random sign; and the priors' own errors."""
     rng = stream(seed, "probes", batch.start, part.number)
     signs = np.unpackbits(rng.integers(256, size=(len(table.weight), WIDTH // 8), dtype=np.uint8), axis=1)
@@ -68,10 +62,10 @@ def _noise(seed: int, batch: range, part: Part, table: Table) -> Errors:
     )
 
 
-def _offsets(folder: Path, batch: range, part: Part, table: Table) -> Errors:
+def _offsets(folder: Path, batch: slice, part: Part, table: Table) -> Errors:
     of_rows = np.zeros((len(table.weight), WIDTH), np.float32)
     with storage_errors(folder, "read"):
-        of_rows[:, : len(batch)] = np.load(offsets_path(folder, part))[batch].T
+        of_rows[:, : batch.stop - batch.start] = np.load(offsets_path(folder, part))[batch].T
     return _none(part, table)._replace(of_rows=of_rows)
 
 
@@ -83,19 +77,21 @@ class _Solved(NamedTuple):
     has_converged: bool
 
 
-def _solve(system: System, mission: Mission, folder: Path, probes: int) -> _Solved:
-    draws, biases, converged, seed = [], [], [], mission.world.recipe.simulation.seed
-    for batch in _batches(system, probes):
-        solution, done = system.solve(
-            partial(_noise, seed, batch), len(batch), np.sqrt(UNSOLVED_MODES / system.size)
-        )
-        draws.append(system.source_errors(solution, _none))
-        converged.append(done)
-    for batch in _batches(system, len(mission.offsets.effects)):
-        solution, done = system.solve(partial(_offsets, folder, batch), len(batch), BIAS_TOLERANCE)
-        biases += list(system.source_errors(solution, partial(_offsets, folder, batch)).swapaxes(0, 1))
-        converged.append(done)
-    return _Solved(np.hstack(draws), dict(zip(mission.offsets.effects, biases, strict=True)), all(converged))
+def _solve(solution: GlobalSolution, mission: Mission, folder: Path, probes: int) -> _Solved:
+    solves = Solves(solution.system, MOST_NUMBERS)
+    seed = mission.world.recipe.simulation.seed
+
+    def noise_sums(batch: slice) -> Floats:
+        return solution.right_hand_sides(partial(_noise, seed, batch), batch)
+
+    draws = [solution.source_errors(found, _none) for _, _, found in solves.probes(probes, noise_sums)]
+    biases = []
+    for batch in solves.batches(len(mission.offsets.effects)):
+        offsets = partial(_offsets, folder, batch)
+        found = solves.exact(solution.right_hand_sides(offsets, batch))
+        biases += list(solution.source_errors(found, offsets).swapaxes(0, 1))
+    by_effect = dict(zip(mission.offsets.effects, biases, strict=True))
+    return _Solved(np.hstack(draws), by_effect, solves.has_converged)
 
 
 def _parts(
@@ -129,12 +125,12 @@ def total_errors(
     with TemporaryDirectory(prefix="agisdb-") as scratch, one_blas_thread(), ExitStack() as tidying:
         tidying.callback(transits.forget)
         mission = Mission(scanner, design, parts, executor)
-        system = System(mission, parts, Path(scratch), executor, held)
-        system.table.on_product = on_step
-        draws, biases, has_converged = _solve(system, mission, Path(scratch), probes)
+        solution = GlobalSolution(mission, parts, Path(scratch), executor, held)
+        solution.table.on_product = on_step
+        draws, biases, has_converged = _solve(solution, mission, Path(scratch), probes)
     unknown = np.where(is_solved, 0.0, np.nan)[:, None] * np.ones(5)
     variance, bias = np.einsum("nii->ni", covariance), sum(biases.values(), np.zeros(unknown.shape))
-    caution = system.frame.caution(np.sqrt(variance[is_solved])) if system.frame else None
+    caution = solution.system.gauge.caution(np.sqrt(variance[is_solved]))
     if (free := np.eye(6) - held).any():
         frame = CatalogueFrame(design.recipe, [part.sources for part in parts], formal, free)
         variance, draws = frame.variances(covariance), frame.of_draws(draws)

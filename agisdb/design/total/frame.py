@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from ...analysis.covariance.gauge import Gauge, null_vectors
+from ...analysis.covariance.alignment import Alignment, null_vectors
 from ...analysis.frame.fit import fit_frame
 from ...analysis.frame.held import held_part, reference_information
 from ...models.catalogue_columns import PARAMETERS, stated, with_floats
@@ -45,9 +45,9 @@ class CatalogueFrame:
         truth = {name: sources[name].to_numpy() for name in PARAMETERS}
         self._catalogue = with_floats(formal, truth).take(self._rows)
         gram = np.tensordot(null * is_solved[:, None], null, ((1, 2), (1, 2)))
-        gauge = Gauge.fixed_by(self._catalogue, self._reference, self._epoch, lambda: gram).within(free)
-        self._frame = gauge.frame_of(sources["source_id"], null, is_solved)
-        self._of_reference, self._free = gauge.reference_covariance, free
+        alignment = Alignment.fixed_by(self._catalogue, self._reference, self._epoch, lambda: gram).within(free)
+        self._frame = alignment.frame_of(sources["source_id"], null, is_solved)
+        self._of_reference, self._free = alignment.reference_covariance, free
 
     def variances(self, formal: Floats) -> Floats:
         """Of each source's own errors, [source, 5], given their covariances."""

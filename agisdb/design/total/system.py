@@ -17,15 +17,14 @@ from ...models.attitude.model import zero_correction
 from ...models.healpix import pixel_of
 from ...models.sources import state_of
 from ...models.spline import Knots
+from ...normal.blocks import coarse
+from ...normal.blocks.attitude import AttitudeBlock, Normals, powers_of
+from ...normal.blocks.terms import TermBlock
+from ...normal.system import System
+from ...normal.table.operator import TableOperator
+from ...normal.table.pack import THREE_ANGLES
 from ...simulator.world import Inputs, World
-from ...solver.blocks import coarse
-from ...solver.blocks.attitude import AttitudeBlock, Normals, powers_of
-from ...solver.blocks.frame import HeldFrame
-from ...solver.blocks.terms import constrained_solver
 from ...solver.configure import adapted_knots, regular_knots
-from ...solver.linalg.conjugate import solve_linear
-from ...solver.transits.linear import MAX_STEPS
-from ...solver.transits.operator import OwnMatrices, TableOperator, place_of
 from ...store.files import save_array
 from ...udfs.linalg.pieces import add_rows
 from ...udfs.support.jit import Floats, Ints, Singles
@@ -125,14 +124,14 @@ def offsets_path(folder: Path, part: Part) -> Path:
     return folder / f"offsets-{part.number}.npy"
 
 
-class System:
-    """The unknowns are the attitude's coefficients, and then the calibration."""
+class GlobalSolution:
+    """The normal equations of a forecast. The unknowns are the attitude's coefficients, then the calibration."""
 
     def __init__(
         self, mission: Mission, parts: Sequence[Part], folder: Path, executor: Executor, held: Floats
     ) -> None:
         """``held`` projects on the turns of the frame that priors hold."""
-        knots, calibration, settings = mission.knots, mission.calibration, mission.world.recipe.settings
+        knots, calibration = mission.knots, mission.calibration
         moments = np.zeros((len(knots.first), 24 * powers_of(knots)))
         normals = sparse.csr_array((calibration.size, calibration.size))
         (folder / "table").mkdir()
@@ -140,44 +139,37 @@ class System:
             add_rows(moments, intervals, own_moments)
             normals += own_normals
         executor.on_task = None
-        attitude = zero_correction(knots, mission.world.law)
-        null = attitude.null_vectors(settings.mission.ref_epoch)
-        self._attitude = AttitudeBlock(Normals.of(moments, knots, 3), attitude, null, None)
-        self._terms, band = None, self._attitude.band
-        if layouts := [each.layout for each in calibration.effects]:
-            constraints = sparse.csr_array(
-                sparse.block_diag([each.constraints() for each in calibration.effects])
-            )
-            self._terms = constrained_solver(normals, layouts, range(len(layouts)), constraints)
-        own = OwnMatrices(band, normals, sparse.eye_array(calibration.size, format="csr"))
-        place = place_of(folder / "table", knots, 3, calibration.functions, executor)
-        self.table = TableOperator(place, knots, own, executor, parts)
-        sky = coarse.Sky(parts, _members, sum(len(part.sources) for part in parts))
-        self._attitude.coarse = coarse.correction_for(
-            band, sky, partial(self.table.patch_blocks, _members), executor
-        )
-        self._parts, self._executor, self.size = parts, executor, len(band) + calibration.size
-        self.frame = HeldFrame(self._attitude, held, self.table.multiply, self.size) if held.any() else None
-        self.table.frame = self.frame
 
-    def solve(self, errors_of: ErrorsOf, count: int, tolerance: float) -> tuple[Floats, bool]:
-        """y, for up to ``WIDTH`` sets of errors; and whether all have converged."""
-        rhs = self.table.between_blocks(np.zeros((WIDTH, self.size)), partial(_sums, errors_of))[:count]
-        return solve_linear(
-            self.table.multiply, self._precondition, rhs, tolerance, MAX_STEPS, self._executor.here
-        )
+        attitude = zero_correction(knots, mission.world.law)
+        null = attitude.null_vectors(mission.world.recipe.settings.mission.ref_epoch)
+        block = AttitudeBlock(Normals.of(moments, knots, 3), attitude, None)
+        terms = {}
+        if layouts := [each.layout for each in calibration.effects]:
+            observed = np.split(normals.diagonal() > 0, np.cumsum([each.size for each in layouts]))
+            constraints = [each.constraints(own) for each, own in zip(calibration.effects, observed, strict=False)]
+            terms["C"] = TermBlock(normals, np.arange(calibration.size), layouts, range(len(layouts)), constraints)
+        self.system = System(block, null, terms, len(block.band) + calibration.size, executor)
+
+        plan = THREE_ANGLES._replace(functions=calibration.functions)
+        each_alone = sparse.eye_array(calibration.size, format="csr")
+        self.table = self.system.table = TableOperator(folder / "table", plan, knots, each_alone, None, executor, parts)
+        sky = coarse.Sky(parts, _members, sum(len(part.sources) for part in parts))
+        block.coarse = coarse.correction_for(block.band, sky, partial(self.table.patch_blocks, _members, sky.partitions), executor)
+        if held.any():
+            self.system.gauge.hold(held, self.table.multiply, self.system.size)
+        self._parts = parts
+        self._executor = executor
+
+    def right_hand_sides(self, errors_of: ErrorsOf, batch: slice) -> Floats:
+        """Those of up to ``WIDTH`` sets of errors."""
+        no_steps = np.zeros((WIDTH, self.system.size))
+        return self.table.from_rows(no_steps, partial(_sums, errors_of))[: batch.stop - batch.start]
 
     def source_errors(self, solution: Floats, errors_of: ErrorsOf) -> Singles:
         """x, as [source, direction, 5]."""
         shared = self.table.share(np.pad(-solution, ((0, WIDTH - len(solution)), (0, 0))))
         steps = self._executor.map(partial(_steps, errors_of, shared), self._parts)
         return np.concatenate([each[:, : len(solution)] for each in steps])
-
-    def _precondition(self, rhs: Floats) -> Floats:
-        count = len(self._attitude.band)
-        terms = self._terms.solve(rhs[count:]) if self._terms else rhs[:0]
-        update = np.concatenate([self._attitude.solve(rhs[:count]), terms])
-        return update + self.frame.step(rhs) if self.frame else update
 
 
 def _run(

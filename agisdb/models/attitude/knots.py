@@ -10,7 +10,14 @@ from ..spline import Knots, Spline
 from ..units import SECOND_NS
 from .quaternions import turn_between, with_continuous_signs
 
+GOOD_TRANSITS_PER_INTERVAL = 16
+CCDS_PER_TRANSIT = 10
 _TRIAL_INTERVALS = 80
+
+
+def intervals_reached(transit_s: float, interval_s: float) -> float:
+    """The number of knot intervals in which a transit has observations. It fixes two angles in each."""
+    return min(1 + transit_s / interval_s, CCDS_PER_TRANSIT)
 
 
 @lru_cache(maxsize=64)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...engine.flat import read_flat
 from ...models.sources import column
-from ...solver import noise
+from ...solver.weights import noise
 from ...store.state import State
 from .figures import Sample
 
@@ -79,6 +79,8 @@ def _attitude_noise_mas(state: State) -> list[float]:
 def _likely_cause(state: State, sample: Sample, ratio: float) -> str:
     history = state.tables["iterations"].select(["blocks", "weights", "stop_reason"]).to_pylist()
     last, ever_solved = history[-1], set("".join(row["blocks"] for row in history))
+    if last["stop_reason"] == "not converged":
+        return "The solve has not converged, so this may be its doing and not the model's."
     if state.is_mission and "A" not in ever_solved and ratio < GROSS:
         return "The attitude has not been solved: add A to the blocks."
     cause = _fault_of_a_mission(state, sample, ratio) if state.is_mission else _fault_of_epochs(state, ratio)
@@ -86,7 +88,7 @@ def _likely_cause(state: State, sample: Sample, ratio: float) -> str:
         cause = "The calibration has not been solved: add C to the blocks."
     elif ratio < GROSS and last["weights"] == "formal":
         cause += " If there are outliers, solve with the weights decay."
-    if last["stop_reason"] in ("converged", "not converged") or (ratio >= GROSS and len(history) >= SETTLED):
+    if last["stop_reason"] == "converged" or (ratio >= GROSS and len(history) >= SETTLED):
         return cause
     if ratio >= GROSS:
         return f"The solve has only begun, so go on with it. If the misfit stays: {cause}"

@@ -22,9 +22,10 @@ from ...engine.source_files import SourceTables
 from ...interruption import if_interrupted
 from ...models.sources import column
 from ...query.residuals import Observations
-from ...solver import configure, noise
+from ...solver import configure
 from ...solver.options import SolveOptions
 from ...solver.solve import CONVERGED, Iteration
+from ...solver.weights import noise
 from ...store.files import FileEntry, FileSet, storage_errors, sync_folder
 from ...store.folder import Writer
 from ...store.state import DRAFTS, Partition, State

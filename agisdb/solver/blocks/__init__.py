@@ -1,1 +1,1 @@
-"""The attitude, calibration and global blocks of the normal equations."""
+"""The calibration effects and global parameters of a database, and their blocks."""

@@ -1,4 +1,4 @@
-"""The calibration block and the global block: sparse normal equations under their constraints."""
+"""The calibration block and the global block, from the sums of a pass."""
 
 from collections.abc import Sequence
 
@@ -6,11 +6,10 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from ...models.calibration import Layout, group_rows
+from ...normal.blocks import records
+from ...normal.blocks.terms import TermBlock
 from ...udfs.sums import RECORD, TERM_COUNT, TERM_NORMAL
 from ...udfs.support.jit import Floats, Ints
-from ..linalg.sparse_normals import ConstrainedSolver
-from . import records
 from .term_model import TermModel
 
 
@@ -49,64 +48,32 @@ def observation_counts(sums: pa.Table, model: TermModel) -> Ints:
     return counts
 
 
-def _block_labels(layouts: Sequence[Layout]) -> Ints:
-    """Parameters on different CCDs share no observation, nor on different gates if all effects have gates."""
-    labels = {layout: np.full(layout.size, -1) for layout in layouts}
-    for side, direction in enumerate(("al", "ac")):
-        own = [each for each in layouts if each.effect.direction == direction]
-        by_ccd = [each for each in own if {"ccd_row", "strip"} <= set(each.line_columns)]
-        gated = all("gate" in each.line_columns for each in by_ccd)
-        for layout in by_ccd:
-            columns = [layout.lines[name] for name in ("ccd_row", "strip", "gate")[: 2 + gated]]
-            of_group = np.zeros(layout.shape[2], np.int64)
-            of_group[layout.group_of_line[layout.lines["line"].to_numpy()]] = group_rows(
-                columns, layout.lines.num_rows
-            )[0]
-            labels[layout] = np.broadcast_to(2 * of_group[:, None, None] + side, layout.shape).ravel()
-    return np.concatenate(list(labels.values()))
-
-
-def constrained_solver(
-    normal: sparse.csr_array, layouts: Sequence[Layout], numbers: Sequence[int], constraints: sparse.csr_array
-) -> ConstrainedSolver:
-    """For the parameters of some effects, one after another. ``numbers`` label the effects."""
-    effect = np.repeat(numbers, [each.size for each in layouts])
-    is_first = np.concatenate([np.arange(each.size) % each.effect.n_basis == 0 for each in layouts])
-    return ConstrainedSolver(normal, effect, np.cumsum(is_first), _block_labels(layouts), constraints)
-
-
-class TermBlock:
-    """Vectors hold all the model's parameters; those of other terms are left at zero."""
+class ModelBlock(TermBlock):
+    """The block of some of a database's terms, with their errors and statuses."""
 
     def __init__(self, normal: sparse.csr_array, model: TermModel, terms: Sequence[int]) -> None:
-        self.terms, self._model, layouts = terms, model, [model.layouts[term] for term in terms]
-        self.index = np.concatenate([np.arange(model.size)[model.span(term)] for term in terms])
-        constraints = sparse.csr_array(sparse.block_diag([each.constraints for each in layouts]))
-        own = normal[self.index][:, self.index]
-        self._effect, self._observed = np.repeat(terms, [each.size for each in layouts]), own.diagonal() > 0
-        self.diagonal = np.zeros(model.size)
-        self.diagonal[self.index] = own.diagonal()
-        self._solver = constrained_solver(own, layouts, terms, constraints)
+        layouts = [model.layouts[term] for term in terms]
+        index = np.concatenate([np.arange(model.size)[model.span(term)] for term in terms])
+        observed = normal.diagonal() > 0
+        constraints = [model.layouts[term].constraints_for(observed[model.span(term)]) for term in terms]
+        super().__init__(normal, index, layouts, terms, constraints)
+        self.terms = terms
+        self._model = model
+        self._observed = observed[index]
 
     def solve(self, rhs: Floats) -> Floats:
-        update = np.zeros(len(rhs))
-        update[self.index] = self._solver.solve(rhs[self.index])
+        update = super().solve(rhs)
+        update[-1] = 0.0  # The pseudo-parameter is solved, but never applied.
         return update
 
-    def violation(self, values: Floats) -> Floats:
-        """What to subtract from the values to make them obey the constraints."""
-        excess = np.zeros(len(values))
-        excess[self.index] = values[self.index] - self._solver.project(values[self.index])
-        return excess
-
     def errors(self) -> Floats:
-        errors = np.sqrt(np.maximum(self._solver.variances(), 0.0))
-        return np.where(self._observed & ~self._solver.undetermined, errors, np.nan)
+        errors = np.sqrt(np.maximum(self.solver.variances(), 0.0))
+        return np.where(self._observed & ~self.solver.undetermined, errors, np.nan)
 
     def statuses(self, counts: Ints) -> np.ndarray:
-        status = np.where(self._observed & ~self._solver.undetermined, "ok", "undetermined").astype(object)
+        status = np.where(self._observed & ~self.solver.undetermined, "ok", "undetermined").astype(object)
         for effect, other in self.duplicates():
-            status[self._solver.undetermined & (self._effect == effect)] = (
+            status[self.solver.undetermined & (self.effect == effect)] = (
                 f"duplicates {self._model.effects[other].name}"
             )
         status[counts[self.index] == 0] = "no observations"
@@ -114,10 +81,10 @@ class TermBlock:
 
     def duplicates(self) -> list[tuple[int, int]]:
         """Each effect of which most undetermined parameters repeat another's, with that other."""
-        if not self._solver.undetermined.any():
+        if not self.solver.undetermined.any():
             return []
         most = {
             effect: other
-            for effect, other, _ in sorted(self._solver.duplicates(), key=lambda found: found[2])
+            for effect, other, _ in sorted(self.solver.duplicates(), key=lambda found: found[2])
         }
         return [(effect, other) for effect, other in most.items() if effect != other]

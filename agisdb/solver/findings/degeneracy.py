@@ -6,22 +6,21 @@ total variance of parameter i, at every step of the conjugate gradients; and it 
 weak combination of the parameters dominates. A few parameters get a load each, which reaches it always.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ...config import Effect, Legendre
 from ...models.calibration import sql_cells
+from ...normal.krylov import Goal
 from ...udfs.support.jit import Floats
 from ..blocks.term_model import GAMMA_TERM, PSEUDO
 from ..system import ReducedSystem
 
 LOADS, MAX_SINGLE_LOADS, MAX_STEPS = 3, 8, 300
-TABLE_STEPS, PASSES_WITH_TABLE = 40, 4
 WEAK, UNDETERMINED = 3.0, 300.0  # total errors over formal ones
 LEFT = 1 / WEAK**2  # of an effect's weighted square, by a block that takes it up
-UNRESOLVED = 1e-2  # of r' K^-1 r, to which each mode adds about one
+UNRESOLVED = 1e-2  # of b'y, to which each mode adds one or more
 
 
 class Weakness(NamedTuple):
@@ -39,74 +38,37 @@ def _is_in_doubt(effect: Effect) -> bool:
 
 
 def weakness(system: ReducedSystem, errors: Floats) -> Weakness | None:
-    """``errors`` are the formal ones of all term parameters, NaN for those that are not solved."""
-    unknowns, preconditioner = system.unknowns, system.preconditioner
+    """None if no parameter is weak. ``errors`` are their formal ones, NaN for those that are not solved."""
+    unknowns = system.unknowns
     doubted = [term for term in unknowns.solved_terms if _is_in_doubt(unknowns.model.effects[term])]
     if not doubted:
         return None
     every = np.arange(unknowns.model.size)
     index = np.concatenate([every[unknowns.model.span(term)] for term in doubted])
-    roots = np.sqrt(sum(block.diagonal for block in preconditioner.term_blocks.values()))[index]
+    roots = np.sqrt(sum(block.diagonal for block in system.term_blocks.values()))[index]
     few = len(index) <= MAX_SINGLE_LOADS
     pattern = np.eye(len(index)) if few else np.random.default_rng(0).standard_normal((LOADS, len(index)))
     loads = np.zeros((len(pattern), unknowns.size))
     loads[:, unknowns.n_attitude + index] = roots * pattern
-    enough = 100 * UNDETERMINED**2 * len(index)
-    responses, gains = _exact_responses(system, loads, enough)
+    # A singular S has no y, so a solve also ends when b'y is large enough to show that. The bounds hold
+    # wherever it ends.
+    goal = Goal(negligible_gain=UNRESOLVED, most_steps=MAX_STEPS, most_gain=100 * UNDETERMINED**2 * len(index))
+    responses, gains, _ = system.normal.solve_roughly(loads, goal)
     bounds = np.abs(responses[:, unknowns.n_attitude :]) / np.sqrt(np.maximum(gains, 1e-300))[:, None]
     inflation = np.nan_to_num(bounds.max(axis=0) / np.where(errors > 0, errors, np.nan))
+    if not (inflation > WEAK).any():
+        return None
     return Weakness(inflation, _taker(system, responses[gains.argmax()]))
-
-
-def _exact_responses(system: ReducedSystem, loads: Floats, enough: float) -> tuple[Floats, Floats]:
-    """The transit table leads to them in a few passes, unless S is nearly singular."""
-    multiply, precondition, table = system.operator.multiply, system.preconditioner.apply, system.table
-    if table is not None:
-
-        def on_table(rhs: Floats) -> Floats:
-            return _responses(table.multiply, precondition, rhs[None], enough, TABLE_STEPS)[0][0]
-
-        responses, gains, is_done = _responses(multiply, on_table, loads, enough, PASSES_WITH_TABLE)
-        if is_done:
-            return responses, gains
-    return _responses(multiply, precondition, loads, enough, MAX_STEPS)[:2]
-
-
-def _responses(
-    multiply: Callable[[Floats], Floats],
-    precondition: Callable[[Floats], Floats],
-    loads: Floats,
-    enough: float,
-    most_steps: int,
-) -> tuple[Floats, Floats, bool]:
-    """Each y and b'y, and whether all are done. A singular S has no y, and is done when b'y is enough."""
-    residuals, responses, gains = loads.copy(), np.zeros_like(loads), np.zeros(len(loads))
-    directions = np.array([precondition(row) for row in residuals])
-    rho = np.einsum("kn,kn->k", residuals, directions)
-    for _ in range(most_steps):
-        active = np.flatnonzero((rho > UNRESOLVED) & (gains < enough))
-        if not len(active):
-            break
-        for k, product in zip(active, multiply(directions[active]), strict=True):
-            curvature = max(directions[k] @ product, rho[k] ** 2 / (2 * enough))
-            responses[k] += rho[k] / curvature * directions[k]
-            residuals[k] -= rho[k] / curvature * product
-            gains[k] += rho[k] ** 2 / curvature
-            if gains[k] < enough:
-                preconditioned = precondition(residuals[k])
-                directions[k] = preconditioned - (preconditioned @ product) / curvature * directions[k]
-                rho[k] = residuals[k] @ directions[k]
-    return responses, gains, not ((rho > UNRESOLVED) & (gains < enough)).any()
 
 
 def _taker(system: ReducedSystem, response: Floats) -> str:
     """By how much of what the terms do to the residuals each can undo on its own."""
-    block, count = system.preconditioner.attitude_block, system.unknowns.n_attitude
+    block, count = system.normal.attitude, system.unknowns.n_attitude
     terms = np.concatenate([np.zeros(count), response[count:]])[None]
     whole, reduced = system.operator.multiply_unreduced(terms)[0], system.operator.multiply(terms)[0]
     size = float(terms[0] @ whole)
     if terms[0] @ reduced < LEFT * size:
         return "the sources"
-    if block is not None and size - block.explained(whole[:count]) < LEFT * size:
+    if block is not None and size - whole[:count] @ block.solve(whole[:count], coarse=False) < LEFT * size:
         return "the attitude"
     return "sources and attitude" if block is not None else "the sources and other effects"

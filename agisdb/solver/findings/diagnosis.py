@@ -5,67 +5,27 @@ from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from ...engine.passes import Outcome
 from ...engine.source_files import with_columns
-from ...errors import AgisError
 from ...models.sources import column
-from ...models.units import SECOND_NS
+from ...normal.krylov import Goal, Stop
 from ...store.state import State
-from .. import following
 from ..blocks.term_model import global_names
-from ..blocks.terms import TermBlock
+from ..blocks.terms import ModelBlock
 from ..system import ReducedSystem
-from ..transits.linear import solve_exactly
+from ..table_plan import Detail
 from . import degeneracy
 
 log = logging.getLogger("agisdb")
 
-DIAGNOSTIC_TOLERANCE = 1e-6
-GOOD_TRANSITS_PER_INTERVAL = 16
-CCDS_PER_TRANSIT = 10
-
-
-def refuse_if_too_sparse(system: ReducedSystem, outcome: Outcome) -> None:
-    """A transit fixes two angles in each knot interval that it reaches, and tells of its source only if
-    another shares the interval."""
-    if not system.unknowns.exist:
-        return
-    if not outcome.n_sources:
-        raise AgisError(
-            f"{system.state.root}: no primary source has a solution, so the attitude and the calibration are "
-            "undetermined. A source needs five transits or more; `catalogue.status` gives each one's cause"
-        )
-    if system.preconditioner.attitude_block is None:
-        return
-    mission, edges_ns = system.state.is_mission, system.unknowns.knots.edges_ns
-    lengths_s = np.diff(edges_ns)[system.preconditioner.attitude_block.n_obs > 0] / SECOND_NS
-    transit_s = following.transit_s(system.state) if mission else 0.0
-    reach = min(1 + transit_s / np.median(lengths_s), CCDS_PER_TRANSIT)
-    if reach * outcome.n_transits - 5 * outcome.n_sources >= (2 if mission else 1) * len(lengths_s):
-        return
-    settings = system.state.settings.attitude
-    spacing_s = (edges_ns[-1] - edges_ns[0]) / SECOND_NS / max(outcome.n_transits - 5 * outcome.n_sources, 1)
-    advised_s = min(GOOD_TRANSITS_PER_INTERVAL * spacing_s, following.longest_interval_s(system.state))
-    advice = (
-        f"Raise attitude.knot_interval_s from {settings.knot_interval_s:g} to about {advised_s:.2g}, "
-        "or add sources"
-        if advised_s > max(4 * spacing_s - transit_s, settings.knot_interval_s)
-        else "A longer attitude.knot_interval_s could not follow the spin: set attitude.reference, "
-        "add sources, or use --blocks S"
-    )
-    raise AgisError(
-        f"{system.state.root}: the attitude is undetermined: {outcome.n_transits:,} transits must fix "
-        f"{outcome.n_sources:,} sources and {len(lengths_s):,} knot intervals. {advice}"
-        + "; a simulation can lower its scale"
-        * ("true_attitude" in system.state.tables)
-    )
+DIAGNOSTIC_GOAL = Goal(1e-6, negligible_gain=1e-12)
 
 
 def describe_parameters(system: ReducedSystem) -> None:
     """Formal errors, each block on its own, and statuses."""
-    if system.preconditioner.attitude_block is not None:
-        uncertainty = system.preconditioner.attitude_block.uncertainty()
+    if system.normal.attitude is not None:
+        uncertainty = system.normal.attitude.uncertainty()
         system.estimate.state = system.state.with_tables(attitude_errors=uncertainty)
         if weak := int(uncertainty["undetermined"].to_numpy().sum()):
             log.warning(
@@ -73,24 +33,24 @@ def describe_parameters(system: ReducedSystem) -> None:
                 "knot intervals (see the view attitude). A longer attitude.knot_interval_s, "
                 "or min_transits_per_interval, would help."
             )
-    for name, block in system.preconditioner.term_blocks.items():
+    for name, block in system.term_blocks.items():
         system.estimate.state = _described(system, system.state, name, block, block.terms)
 
 
 def _described(
-    system: ReducedSystem, state: State, name: str, block: TermBlock, terms: Sequence[int]
+    system: ReducedSystem, state: State, name: str, block: ModelBlock, terms: Sequence[int]
 ) -> State:
     """The state with the errors, counts and statuses of some of a block's terms."""
-    assert system.preconditioner.counts is not None
+    assert system.counts is not None
     model, table_name = system.unknowns.model, "calibration" if name == "C" else "global_parameters"
     table, first = state.tables[table_name], 0 if name == "C" else model.n_calibration
     term_of = np.searchsorted(model.offsets, block.index, side="right") - 1
     kept = np.isin(term_of, terms) & (block.index < model.size - 1)
-    statuses = block.statuses(system.preconditioner.counts)
+    statuses = block.statuses(system.counts)
     columns = {}
     for title, values in (
         ("error", block.errors()),
-        ("n_obs", system.preconditioner.counts[block.index]),
+        ("n_obs", system.counts[block.index]),
         ("status", statuses),
     ):
         merged = np.array(table[title].to_numpy(zero_copy_only=False))
@@ -109,31 +69,43 @@ def _described(
     return state.with_tables(**{table_name: with_columns(table, columns)})
 
 
-def estimate_diagnostics(system: ReducedSystem, max_passes: int) -> None:
-    """The values that the diagnostic effects would take if they were solved with all else.
+def estimate_diagnostics(system: ReducedSystem, detail: Detail) -> str | None:
+    """Store the values that the diagnostic effects would take if solved with all else; return any caution.
 
     A fit to the residuals alone would miss the part of an effect that sources and attitude have taken up.
     """
     terms = [k for k, effect in enumerate(system.unknowns.model.effects) if effect.diagnostic]
     if not terms:
-        return
+        return None
     wider = ReducedSystem(
         system.state, system.estimate.writer, system.executor, system.options, diagnostics=True
     )
     system.drop_table()
-    rhs = wider.look(table=True)
+    rhs = wider.look(table=detail)
     wider.add_coarse_correction()
-    solution = solve_exactly(wider, rhs[None], DIAGNOSTIC_TOLERANCE, max_passes)[0][0]
+    solution = wider.normal.solve(rhs[None], DIAGNOSTIC_GOAL)
     wider.drop_table()
-    table = system.state.tables["calibration"]
-    values = table["value"].to_numpy().copy()
-    for term in terms:
-        values[wider.unknowns.model.span(term)] = solution[wider.unknowns.n_attitude :][
-            wider.unknowns.model.span(term)
-        ]
-    state = system.state.with_tables(calibration=with_columns(table, {"value": values}))
-    system.estimate.state = _described(wider, state, "C", wider.preconditioner.term_blocks["C"], terms)
     system.estimate.passes += wider.estimate.passes
+    model = wider.unknowns.model
+    is_diagnostic = np.zeros(model.n_calibration, bool)
+    for term in terms:
+        is_diagnostic[model.span(term)] = True
+    state = _described(wider, system.state, "C", wider.term_blocks["C"], terms)
+    table = state.tables["calibration"]
+    found = solution.values[0, wider.unknowns.n_attitude :][: model.n_calibration]
+    columns = {"value": np.where(is_diagnostic, found, table["value"].to_numpy())}
+    caution = None
+    if solution.stop is not Stop.CONVERGED:
+        columns["error"] = pc.if_else(is_diagnostic, None, table["error"])
+        columns["status"] = pc.if_else(is_diagnostic, "not converged", table["status"])
+        names = ", ".join(repr(model.effects[term].name) for term in terms)
+        caution = (
+            f"The solve for the diagnostic effects ({names}) has not converged, so their values are wrong in "
+            "part. The attitude, the sources or another effect can nearly take them up: constrain them, or "
+            "give them fewer cells."
+        )
+    system.estimate.state = state.with_tables(calibration=with_columns(table, columns))
+    return caution
 
 
 def mark_degenerate(system: ReducedSystem) -> list[str]:
@@ -145,7 +117,7 @@ def mark_degenerate(system: ReducedSystem) -> list[str]:
         for name in ("error", "status")
     )
     found = degeneracy.weakness(system, np.append(errors, np.nan))
-    if found is None or not (found.inflation > degeneracy.WEAK).any():
+    if found is None:
         return []
     inflation = found.inflation[:-1]
     statuses[inflation > degeneracy.WEAK] = "weak"

@@ -15,10 +15,10 @@ def prior_cautions(system: ReducedSystem) -> Iterator[str | None]:
     partitions = system.state.partitions
     if system.state.has("prior"):
         yield disagreement_caution(pa.concat_tables(system.executor.map(_disagreements, partitions)))
-    if frame := system.preconditioner.frame:
+    if system.normal.gauge.held:
         covariances = matrices_of(partitions[0].table("fits", columns=("covariance",))["covariance"])
         errors = np.sqrt(np.einsum("nii->ni", covariances))
-        yield frame.caution(errors[np.isfinite(errors).all(axis=1)])
+        yield system.normal.gauge.caution(errors[np.isfinite(errors).all(axis=1)])
 
 
 def _disagreements(partition: Partition) -> pa.Table:

@@ -1,72 +1,93 @@
-"""Conjugate gradients in which each step is a pass."""
+"""Conjugate gradients on the exact operator, in which each step is a pass."""
 
 from collections.abc import Iterator
 
+from ...errors import AgisError
+from ...normal.krylov import Goal, Stepper, Stop
 from ..system import ReducedSystem
-from .memory import Memory, Refresh, Step, evaluate
+from .checkpoint import Checkpoint, ConjugateCheckpoint
 from .simple import WARM_UP, simple_iteration
+from .step import Refresh, Step, evaluate, is_at_rest, tolerance_mas
 
-QUIET_STEPS = 2  # in a row below the target end a run of conjugate gradients
-# A run of conjugate gradients ends when its updates have fallen by this factor: the first must soon
-# linearise again, and while the weights are open there is no point in more.
+QUIET_STEPS = 2  # This many in a row below the target end a run.
+# A run ends when its updates have fallen by this factor. The first must soon linearise again, and while the
+# weights are open there is no point in more.
 FIRST_RUN_FALL, OPEN_RUN_FALL = 1e-3, 0.05
-TRUSTED_FALL = 1e-3  # of the objective: below it, the error of the linear prediction may be all that is left
-TRUSTED_MISS = 0.01  # of the objective: once a prediction has erred by more, each step is measured
+TRUSTED_FALL = 1e-3  # Below this share of the objective, the linear prediction's error may be all that is left.
+TRUSTED_MISS = 0.01  # Once a prediction has erred by this share of the objective, each step is measured.
 
 
-def conjugate_gradients(system: ReducedSystem, memory: Memory, refresh: Refresh) -> Iterator[Step]:
-    """Runs on the source-eliminated equations, one pass a step. Each run starts with an evaluation."""
+def conjugate_gradients(system: ReducedSystem, checkpoint: Checkpoint, refresh: Refresh) -> Iterator[Step]:
+    """Runs of steps with frozen weights. Each starts with an evaluating pass, which linearises again."""
     while True:
-        if memory.in_run:
-            yield _conjugate_step(system, memory)
-            continue
-        if memory.evaluations:
-            refresh()
-        was_frozen, here = memory.frozen, evaluate(system, memory)
-        converged = was_frozen and memory.settled and here.outcome.updates.size < system.options.tolerance_mas
-        if not converged:
-            system.add_coarse_correction()
-            direction = system.preconditioner.apply(here.rhs)
-            memory.vectors = {"rhs": here.rhs, "direction": direction}
-            memory.in_run, memory.rho, memory.largest, memory.quiet = (
-                True,
-                float(here.rhs @ direction),
-                0.0,
-                0,
-            )
-        yield Step("restart", here.outcome, converged)
+        yield _step(system, checkpoint) if checkpoint.conjugate.in_run else _restart(system, checkpoint, refresh)
 
 
-def _conjugate_step(system: ReducedSystem, memory: Memory) -> Step:
-    rhs, direction = memory.vectors["rhs"], memory.vectors["direction"]
-    product = system.operator.multiply(direction[None], keep_response=True)[0]
-    curvature = float(direction @ product)
-    length = memory.rho / curvature if curvature > 0 and memory.rho > 0 else 0.0
-    outcome = system.operator.advance(direction, length)
-    memory.objective -= length * memory.rho
-    if memory.objective < max(TRUSTED_FALL * memory.measured_objective, memory.missed / TRUSTED_MISS):
-        measured = system.operator.look().objective
-        memory.missed = max(memory.missed, abs(measured - memory.objective))
-        memory.objective = memory.measured_objective = measured
-    rhs = rhs - length * product
-    preconditioned = system.preconditioner.apply(rhs)
-    rho = float(rhs @ preconditioned)
-    memory.vectors = {
-        "rhs": rhs,
-        "direction": preconditioned + (rho / memory.rho if length else 0.0) * direction,
-    }
-    memory.rho, memory.largest = rho, max(memory.largest, outcome.updates.size)
-    is_first = memory.evaluations <= 1 + WARM_UP * (system.options.scheme == "hybrid")
-    fall = OPEN_RUN_FALL if not memory.frozen else FIRST_RUN_FALL if is_first else 0.0
-    tolerance = system.options.tolerance_mas
-    memory.quiet = memory.quiet + 1 if outcome.updates.size < max(tolerance, fall * memory.largest) else 0
-    if memory.quiet >= QUIET_STEPS or not length:
-        memory.in_run, memory.settled, memory.vectors = False, outcome.updates.size < tolerance, {}
+def hybrid(system: ReducedSystem, checkpoint: Checkpoint, refresh: Refresh) -> Iterator[Step]:
+    """Simple iterations take out the start's gross errors, on which the weights depend most."""
+    while checkpoint.evaluations < WARM_UP:
+        yield simple_iteration(system, checkpoint)
+    yield from conjugate_gradients(system, checkpoint, refresh)
+
+
+def _restart(system: ReducedSystem, checkpoint: Checkpoint, refresh: Refresh) -> Step:
+    if checkpoint.evaluations:
+        refresh()
+    was_frozen = checkpoint.weights.frozen
+    here = evaluate(system, checkpoint)
+    if was_frozen and checkpoint.conjugate.settled and is_at_rest(system, here):
+        return Step("restart", here.outcome, converged=True)
+    system.add_coarse_correction()
+    checkpoint.conjugate = ConjugateCheckpoint(in_run=True, measured_objective=checkpoint.objective)
+    _turn(system, checkpoint, Stepper(here.rhs, system.normal, Goal()))
+    return Step("restart", here.outcome)
+
+
+def _turn(system: ReducedSystem, checkpoint: Checkpoint, stepper: Stepper) -> None:
+    stepper.turn(system.normal.precondition(stepper.residual))
+    checkpoint.vectors = {"rhs": stepper.residual, "direction": stepper.direction}
+
+
+def _step(system: ReducedSystem, checkpoint: Checkpoint) -> Step:
+    run, tolerance = checkpoint.conjugate, tolerance_mas(system)
+    stepper = Stepper(checkpoint.vectors["rhs"], system.normal, Goal())
+    stepper.direction = checkpoint.vectors["direction"]
+    length = stepper.step(system.operator.multiply(stepper.direction[None], keep_response=True)[0])
+    has_broken_down = stepper.stop is Stop.BREAKDOWN
+    outcome = system.operator.advance(stepper.direction, length)
+    _predict_objective(system, checkpoint, stepper.gain)
+    _turn(system, checkpoint, stepper)
+
+    residual_mas = system.residual_mas(stepper.residual)
+    if has_broken_down and residual_mas >= tolerance:
+        raise AgisError(
+            f"{system.state.root}: the solve has broken down, because the normal equations are singular to "
+            "within rounding. The iterations before are kept. Add sources, raise attitude.knot_interval_s, "
+            "or constrain or remove a calibration effect that repeats the attitude or the sources"
+        )
+    size = outcome.updates.size
+    run.largest = max(run.largest, size)
+    run.settled = max(size, residual_mas) < tolerance
+    is_quiet = run.settled or (run.largest > tolerance and size < _run_fall(system, checkpoint) * run.largest)
+    run.quiet = run.quiet + 1 if is_quiet else 0
+    if run.quiet >= QUIET_STEPS or not length:
+        run.in_run = False
+        checkpoint.vectors = {}
     return Step("conjugate", outcome)
 
 
-def hybrid(system: ReducedSystem, memory: Memory, refresh: Refresh) -> Iterator[Step]:
-    """Simple iterations take out the start's gross errors, on which the weights depend most."""
-    while memory.evaluations < WARM_UP:
-        yield simple_iteration(system, memory)
-    yield from conjugate_gradients(system, memory, refresh)
+def _run_fall(system: ReducedSystem, checkpoint: Checkpoint) -> float:
+    if not checkpoint.weights.frozen:
+        return OPEN_RUN_FALL
+    is_first = checkpoint.evaluations <= 1 + WARM_UP * (system.options.scheme == "hybrid")
+    return FIRST_RUN_FALL if is_first else 0.0
+
+
+def _predict_objective(system: ReducedSystem, checkpoint: Checkpoint, gain: float) -> None:
+    """Lower the objective by a step's gain, and measure it where that prediction cannot be trusted."""
+    run = checkpoint.conjugate
+    checkpoint.objective -= gain
+    if checkpoint.objective < max(TRUSTED_FALL * run.measured_objective, run.missed / TRUSTED_MISS):
+        run.measured_objective = system.operator.look().objective
+        run.missed = max(run.missed, abs(run.measured_objective - checkpoint.objective))
+        checkpoint.objective = run.measured_objective

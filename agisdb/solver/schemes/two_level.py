@@ -1,151 +1,280 @@
-"""Two levels: a pass gives the exact right-hand side r, and conjugate gradients solve T p = r on the table.
+"""Two levels: the transit table proposes each step, and a pass over the observations judges it.
 
-T is nearly S, so each iteration leaves a small part of the error, and the limit is that of the full model.
-With frozen weights, the last steps p and the changes S p of r that they caused correct T further (L-BFGS).
-Between the first two passes and the last, the cheaper product pass gives those changes. It does not see that
-the steps move the reference sources: the frame is aligned before a full pass alone, and what it had leaked
-into the solution then shows in r.
+From the exact right-hand side r, conjugate gradients solve T p = r on the table. The next pass is made at
+y + p. It gives the objective there, under the weights that the step was made for, and the next r. A step that
+has raised the objective is taken back, so nothing that the table holds can harm the solution.
+
+The same pass measures the table: the objective shows the best length of the step, and the change of r is S p.
+A table that breaks down, misjudges a step or leaves too much to the next is written anew, in more detail.
 """
 
 import math
-from collections import deque
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from ...engine.passes import Outcome
+from ...normal.krylov import Directions, Goal, Stop
 from ...udfs.support.jit import Floats
-from ..system import ReducedSystem
-from .conjugate import TRUSTED_FALL, conjugate_gradients
-from .memory import Memory, Refresh, Step
-from .renewal import blame_table, full_pass
+from ..findings.sparseness import refuse_if_too_sparse
+from ..system import Evaluation, ReducedSystem
+from ..table_plan import Detail
+from ..weights import noise
+from ..weights.weighting import expect_noise, noise_step
+from .checkpoint import Checkpoint, Phase
+from .conjugate import conjugate_gradients
+from .step import ROUNDING_MAS, Refresh, Step, is_at_rest, tolerance_mas
 
-# By how much an inner solve lowers the error: the first, the next ones, and one that only confirms the end.
-FIRST_FALL, USUAL_FALL, LAST_FALL = 0.005, 0.015, 0.2
-OPEN_FALL = 0.05  # while the weights are open
-LINEAR_BELOW_MAS = 0.2  # after smaller updates there is no need to linearise again
-LEAST_FALL = 0.05  # of the updates in one iteration, that can be counted on
-LEAK, LEAK_WITH_GAMMA = 5e-5, 5e-4  # into the parallaxes, of the updates since the frame was aligned
-SHORTEST_STEP = 0.7  # of the table's; if less is best, the table is in doubt
-SECANTS = 4
-PATIENCE = 3  # iterations in which the updates, or the root of the gain, must fall to a third
+# The share of the error that an inner solve leaves. While the weights are open, a renewal brings more anyway.
+INNER_TOLERANCE, OPEN_INNER_TOLERANCE = 0.01, 0.05
+KEPT_DIRECTIONS, KEPT_BYTES = 600, 1 << 30  # Those of the inner solves.
+KEPT_STEPS = 8
+SLOW_FALL = 0.1  # With frozen weights, a good table leaves less than this share of the error to the next step.
+NO_FALL = 0.7  # From this share on, steps without a table would do as well.
+WORST_LENGTH = 1.4  # A good table has the length of a step right to within this factor.
+MOST_FAILURES = 3  # of a full table
+LARGEST_DRIFT = 0.05  # of the weights from the table's, in standard errors of the parallax
+LARGEST_NOISE_DRIFT = 0.4  # in the logarithm of any weight
+GROSS_SHARE = 0.7  # A step that takes more of the objective leaves little of the attitude noise.
 
 
-class Secant(NamedTuple):
+class Proposal(NamedTuple):
     step: Floats
-    product: Floats
+    gain: float  # What the table expects it to take from the objective.
+    stop: Stop
 
 
-class _Run:
-    """What an iteration hands to the next. A solve that is resumed does without it."""
+class Taken(NamedTuple):
+    """The last step, if it was made with the present weights."""
 
-    def __init__(self, system: ReducedSystem, memory: Memory, refresh: Refresh) -> None:
-        self._system, self._memory, self._refresh = system, memory, refresh
-        self._secants: deque[Secant] = deque(maxlen=SECANTS)
-        self._rhs: Floats | None = None  # r, where a product pass has given it
-        self._unseen: tuple[Floats, Floats] | None = None  # the last step and its r, if no pass has seen it
-        self._leak_mas = 0.0
-
-    def iterate(self) -> Step:
-        system, memory, tolerance_mas = self._system, self._memory, self._system.options.tolerance_mas
-        was_frozen, (rhs, evaluated) = memory.frozen, self._right_hand_side()
-        assert system.table is not None
-        if not memory.frozen:  # the step shapes the weights, and must be that of a resumed solve
-            system.table.solver.forget()
-        products, solve = (
-            system.table.products,
-            partial(system.table.solver.solve, tolerance=_fall(system, memory, rhs)),
-        )
-        step = _corrected(solve, list(self._secants), rhs)
-        inner_steps, outcome = system.table.products - products, self._take(step, rhs)
-        if evaluated is not None and evaluated.updates.size > outcome.updates.size:
-            outcome = replace(outcome, updates=evaluated.updates)
-        size = outcome.updates.size
-        self._leak_mas += _leak(system) * size
-        kept = slice(-PATIENCE, None) if was_frozen else slice(0)
-        memory.sizes, memory.gains = [*memory.sizes[kept], size], [*memory.gains[kept], memory.gain]
-        memory.gives_up = (
-            len(memory.sizes) > PATIENCE and size > memory.sizes[0] / 3 and memory.gain > memory.gains[0] / 9
-        )
-        return Step(
-            "two-level", outcome, evaluated is not None and was_frozen and size < tolerance_mas, inner_steps
-        )
-
-    def _right_hand_side(self) -> tuple[Floats, Outcome | None]:
-        memory = self._memory
-        if self._rhs is not None:
-            memory.objective -= memory.gain
-            if memory.objective > TRUSTED_FALL * memory.measured_objective:
-                return self._rhs, None
-        here, self._leak_mas = full_pass(self._system, memory, self._refresh), 0.0
-        if self._unseen is not None:
-            self._learn(self._unseen[0], self._unseen[1] - here.rhs)
-        return here.rhs, here.outcome
-
-    def _take(self, step: Floats, rhs: Floats) -> Outcome:
-        system, memory, gain, length = self._system, self._memory, float(step @ rhs), 1.0
-        assert system.table is not None
-        self._rhs = self._unseen = None
-        size, next_size = _coming_updates(memory, gain)
-        enough = system.options.tolerance_mas / 2
-        leak_matters = self._leak_mas > max(LEAST_FALL * size, enough)
-        if size < LINEAR_BELOW_MAS and next_size > enough and not leak_matters:
-            product = system.operator.multiply(step[None], keep_response=True)[0]
-            length = gain / float(step @ product) if self._learn(step, product) else 0.0
-            if length >= SHORTEST_STEP or (not blame_table(memory) and length):
-                self._rhs = rhs - length * product
-        else:
-            system.table.leave_response(step, system.operator.new_response())
-            if memory.frozen and memory.evaluations > 1 and self._leak_mas <= LEAST_FALL * size:
-                self._unseen = (step, rhs)
-        memory.gain = length * gain
-        return system.operator.advance(step, length)
-
-    def _learn(self, step: Floats, product: Floats) -> bool:
-        if is_curved := bool(step @ product > 0):
-            self._secants.append(Secant(step, product))
-        return is_curved
+    gain: float
+    size_mas: float
 
 
-def two_level(system: ReducedSystem, memory: Memory, refresh: Refresh) -> Iterator[Step]:
-    run = _Run(system, memory, refresh)
-    while not memory.gives_up:
-        yield run.iterate()
+def two_level(system: ReducedSystem, checkpoint: Checkpoint, refresh: Refresh) -> Iterator[Step]:
+    scheme = TwoLevel(system, checkpoint, refresh)
+    while checkpoint.two_level.phase is not Phase.WITHOUT_TABLE:
+        if step := scheme.attempt():
+            yield step
     system.drop_table()
-    yield from conjugate_gradients(system, memory, refresh)
+    yield from conjugate_gradients(system, checkpoint, refresh)
 
 
-def _coming_updates(memory: Memory, gain: float) -> tuple[float, float]:
-    """The sizes to expect of the step with this gain and of the next; infinite if nothing tells."""
-    if not (memory.frozen and memory.sizes and memory.gain > 0 and gain > 0):
-        return math.inf, math.inf
-    fall = math.sqrt(gain / memory.gain)
-    size = fall * memory.sizes[-1]
-    return size, size * min(max(fall, LEAST_FALL), 0.5)
+class TwoLevel:
+    """Beside the checkpoint, it keeps only what saves work. A solve that is resumed does without that."""
+
+    def __init__(self, system: ReducedSystem, checkpoint: Checkpoint, refresh: Refresh) -> None:
+        size = system.unknowns.size
+        self._system = system
+        self._checkpoint = checkpoint
+        self._own = checkpoint.two_level
+        self._refresh = refresh
+        self._here: Evaluation | None = None  # The pass at the present values.
+        self._taken: Taken | None = None
+        self._steps = Directions(size, KEPT_STEPS)  # With their exact products.
+        self._inner = Directions(size, min(KEPT_DIRECTIONS, KEPT_BYTES // (8 * size)), np.float32)
+        self._inner_steps = 0
+        self._wants_table = False
+        self._has_new_table = False  # Whether the last trial pass wrote one.
+        self._noise_step = 0.0  # By how much that pass changed the attitude noise.
+        self._failures = 0
+        self._shorter: Proposal | None = None  # What is left of a step that went too far.
+
+    def attempt(self) -> Step | None:
+        """An iteration; or None if the table has failed, and the next attempt must do better."""
+        system, own = self._system, self._own
+        if own.phase is Phase.CONVERGED:
+            return self._confirm()
+        here = self._here = self._here or self._start()
+        proposal = self._shorter or self._propose(here)
+        if proposal.stop is Stop.BREAKDOWN and self._improve_table():
+            self._here = None
+            return None
+        self._judge_fall(here, proposal)
+
+        before = system.estimate.mark()
+        trial = self._evaluate_after(here, proposal)
+        length = self._best_length(here, proposal, trial)
+        if not trial.outcome.former_objective <= here.outcome.objective + _rounding(here.outcome):
+            system.estimate.go_back(before)
+            self._reject(proposal, length)
+            return None
+        return self._accept(here, proposal, trial, length)
+
+    def _confirm(self) -> Step | None:
+        """A solve that had converged needs one pass, and no table, to show that it still has."""
+        here = self._system.evaluate()
+        if is_at_rest(self._system, here):
+            self._checkpoint.count(here.outcome)
+            return Step("two-level", here.outcome, converged=True)
+        self._own.phase = Phase.CONVERGING
+        return None
+
+    def _start(self) -> Evaluation:
+        """A pass at the present values, which writes the table. Only a solve's first renews the weights."""
+        checkpoint = self._checkpoint
+        is_first = not checkpoint.evaluations
+        here = self._system.evaluate(reweigh=is_first, table=self._own.detail)
+        refuse_if_too_sparse(self._system, here.outcome)
+        if is_first:
+            checkpoint.weights.note_pass(here, "two-level")
+            checkpoint.count(here.outcome)
+        if is_first or self._wants_table:
+            self._note_new_table()
+        self._inner.forget()
+        self._own.phase = Phase.CONVERGING if checkpoint.weights.frozen else Phase.RENEWING
+        return here
+
+    def _propose(self, here: Evaluation) -> Proposal:
+        """The best combination of the earlier steps, and the table's solution for what that leaves."""
+        system, weights = self._system, self._checkpoint.weights
+        assert system.normal.table is not None
+        if weights.frozen or weights.renewals > 1:  # The first robust weights say little of the sky.
+            system.add_coarse_correction()
+        if not weights.frozen:  # The step shapes the weights, and must be that of a resumed solve.
+            self._inner.forget()
+        rhs = system.normal.unbalanced(here.rhs)
+        known, explained = self._steps.best(rhs)
+        products = system.normal.table.products
+        found = system.normal.solve_on_table((rhs - explained)[None], self._inner_goal(), self._inner)
+        self._inner_steps += system.normal.table.products - products
+        step = system.normal.allowed_step(known + self._steps.conjugate(found.values[0]))
+        return Proposal(step, float(step @ rhs), found.stop)
+
+    def _inner_goal(self) -> Goal:
+        """Near convergence an inner solve leaves what would move the sources by far less than the tolerance."""
+        if not self._checkpoint.weights.frozen:
+            return Goal(OPEN_INNER_TOLERANCE if self._checkpoint.evaluations > 1 else INNER_TOLERANCE, latest=2)
+        negligible = 0.0
+        if self._taken and self._taken.size_mas:
+            negligible = self._taken.gain * (0.1 * tolerance_mas(self._system) / self._taken.size_mas) ** 2
+        return Goal(INNER_TOLERANCE, negligible, latest=2)
+
+    def _judge_fall(self, here: Evaluation, proposal: Proposal) -> None:
+        """Ask for a better table if the last step has left too much to this one."""
+        if self._taken is None or self._is_rounding(here, proposal):
+            return
+        fall = math.sqrt(max(proposal.gain, 0.0) / self._taken.gain) if self._taken.gain > 0 else math.inf
+        is_last = fall * self._taken.size_mas < tolerance_mas(self._system)
+        if fall > SLOW_FALL and not is_last and not self._improve_table() and fall > NO_FALL:
+            self._count_failure()
+
+    def _evaluate_after(self, here: Evaluation, proposal: Proposal) -> Evaluation:
+        """Take the step, and make the pass there."""
+        system, own, weights = self._system, self._own, self._checkpoint.weights
+        system.estimate.move(proposal.step)
+        self._refresh()
+        self._has_new_table = self._wants_table
+        used = noise.columns(system.state.tables["attitude_noise"], "variance")
+        if not weights.frozen:
+            if proposal.gain > GROSS_SHARE * here.outcome.objective:
+                expect_noise(system.estimate, used / noise.LARGEST_FALL)
+            coming = noise.columns(system.state.tables["attitude_noise"], "estimate")
+            self._has_new_table |= (
+                not own.tolerates_drift
+                or own.drift + weights.last_move > LARGEST_DRIFT
+                or own.noise_drift + noise_step(system.state, coming, used) > LARGEST_NOISE_DRIFT
+            )
+        table = own.detail if self._has_new_table else None
+        trial = system.evaluate(reweigh=not weights.frozen, table=table, keep_matrices=True)
+        self._noise_step = noise_step(
+            system.state, noise.columns(system.state.tables["attitude_noise"], "variance"), used
+        )
+        return trial
+
+    def _best_length(self, here: Evaluation, proposal: Proposal, trial: Evaluation) -> float:
+        """The multiple of the step that would have lowered the objective most: p'r / p'S p."""
+        if self._checkpoint.weights.frozen:  # The right-hand sides have less rounding than the objectives.
+            curvature = float(proposal.step @ self._system.normal.unbalanced(here.rhs - trial.rhs))
+        else:
+            curvature = trial.outcome.former_objective - here.outcome.objective + 2 * proposal.gain
+        return proposal.gain / curvature if curvature > 0 else math.inf
+
+    def _reject(self, proposal: Proposal, length: float) -> None:
+        """Try the step again at its best length. If that fails too, start afresh from the present values."""
+        if not self._improve_table():
+            self._count_failure()
+        self._wants_table = True
+        self._taken = None
+        if self._shorter is None and 0 < length < 1:
+            self._shorter = Proposal(length * proposal.step, length * proposal.gain, Stop.CONVERGED)
+        else:
+            self._refresh()  # The new frame may be what has raised the objective.
+            self._here = self._shorter = None
+
+    def _accept(self, here: Evaluation, proposal: Proposal, trial: Evaluation, length: float) -> Step:
+        system, checkpoint, own = self._system, self._checkpoint, self._own
+        was_frozen = checkpoint.weights.frozen
+        checkpoint.weights.note_pass(trial, "two-level")
+        checkpoint.count(trial.outcome)
+        size_mas = trial.outcome.updates.size
+        if was_frozen:
+            self._keep(proposal.step, system.normal.unbalanced(here.rhs - trial.rhs))
+            self._taken = Taken(proposal.gain, size_mas)
+        else:
+            own.drift += checkpoint.weights.last_move
+            own.noise_drift += self._noise_step
+        is_measurable = proposal.gain > 10 * _rounding(here.outcome)
+        if self._has_new_table:
+            if self._wants_table:
+                self._taken = None  # The next fall is the old table's doing.
+            self._note_new_table()
+        elif not was_frozen and is_measurable and not 1 / WORST_LENGTH < length < WORST_LENGTH:
+            self._improve_table()
+        # A step that was too short would have moved the sources that much more at its best length.
+        is_done = size_mas * max(length, 1.0) < tolerance_mas(system) and is_at_rest(system, trial)
+        converged = was_frozen and (is_done or self._is_rounding(trial, proposal))
+        if own.phase is not Phase.WITHOUT_TABLE or converged:
+            own.phase = Phase.CONVERGING if checkpoint.weights.frozen else Phase.RENEWING
+        if converged:
+            own.phase = Phase.CONVERGED
+        step = Step("two-level", trial.outcome, converged, self._inner_steps)
+        self._here = trial
+        self._inner_steps = 0
+        self._shorter = None
+        return step
+
+    def _keep(self, step: Floats, product: Floats) -> None:
+        """Remember a step with its exact product, so that later steps need not trust the table along it."""
+        if len(self._steps) == KEPT_STEPS:
+            self._steps.forget()
+        overlap, its_product = self._steps.overlap(step)
+        step, product = step - overlap, product - its_product
+        if (curvature := float(step @ product)) > 0:
+            self._steps.add(step / math.sqrt(curvature), product / math.sqrt(curvature))
+
+    def _is_rounding(self, here: Evaluation, proposal: Proposal) -> bool:
+        """Whether neither the step nor the exact residual is more than the rounding of the residuals."""
+        floor_mas = 0.1 * ROUNDING_MAS
+        return proposal.gain < floor_mas**2 * here.outcome.weight and self._system.residual_mas(here.rhs) < floor_mas
+
+    def _improve_table(self) -> bool:
+        """Have the next pass write a better table. False if there is none."""
+        own = self._own
+        if self._wants_table:
+            return True
+        if own.drift or own.noise_drift:
+            own.tolerates_drift = False
+        elif own.detail < Detail.FULL:
+            own.detail = Detail(own.detail + 1)
+        else:
+            return False
+        self._wants_table = True
+        return True
+
+    def _note_new_table(self) -> None:
+        self._own.drift = self._own.noise_drift = 0.0
+        self._wants_table = False
+        self._inner.forget()
+
+    def _count_failure(self) -> None:
+        self._failures += 1
+        if self._failures >= MOST_FAILURES:
+            self._own.phase = Phase.WITHOUT_TABLE
 
 
-def _leak(system: ReducedSystem) -> float:
-    if not (system.unknowns.n_attitude and "reference" in system.state.tables):
-        return 0.0
-    return LEAK_WITH_GAMMA if system.unknowns.terms["G"] else LEAK
-
-
-def _fall(system: ReducedSystem, memory: Memory, rhs: Floats) -> float:
-    """No further than the end needs. The size of the coming update is guessed from that of the last."""
-    last_rho, memory.rho = memory.rho, float(rhs @ system.preconditioner.apply(rhs, coarse=False))
-    if memory.evaluations == 1:
-        return FIRST_FALL
-    if not (memory.frozen and memory.sizes and memory.sizes[-1] and memory.rho > 0 and last_rho > 0):
-        return USUAL_FALL if memory.frozen else OPEN_FALL
-    expected = memory.sizes[-1] * math.sqrt(memory.rho / last_rho)
-    return min(max(0.1 * system.options.tolerance_mas / expected, USUAL_FALL), LAST_FALL)
-
-
-def _corrected(solve: Callable[[Floats], Floats], secants: list[Secant], rhs: Floats) -> Floats:
-    if not secants:
-        return solve(rhs)
-    (step, product), curvature = secants[-1], secants[-1].step @ secants[-1].product
-    length = step @ rhs / curvature
-    rest = _corrected(solve, secants[:-1], rhs - length * product)
-    return rest + (length - product @ rest / curvature) * step
+def _rounding(outcome: Outcome) -> float:
+    """By how much two passes at the same values may differ in the objective."""
+    typical = outcome.objective / max(outcome.n_transits, 1)
+    return 3 * ROUNDING_MAS * math.sqrt(outcome.weight * typical) + ROUNDING_MAS**2 * outcome.weight

@@ -56,7 +56,7 @@ class Frame(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Gauge:
+class Alignment:
     is_mission: bool
     source_ids: Ints  # of the reference
     reference_gain: Floats  # [6, source, 5]
@@ -64,7 +64,7 @@ class Gauge:
     least_norm: Floats  # -(1 + G_ref V) (V'V)^-1
 
     @classmethod
-    def of(cls, state: State, executor: Executor, attitude_is_solved: bool) -> "Gauge":
+    def of(cls, state: State, executor: Executor, attitude_is_solved: bool) -> "Alignment":
         if not state.is_mission:
             return replace(cls.fixed_by(None, None, 0.0, None), is_mission=False)
         free = np.eye(6) - held_by_prior(state)
@@ -83,7 +83,7 @@ class Gauge:
         reference: pa.Table | None,
         epoch: float,
         gram: Callable[[], Floats] | None,
-    ) -> "Gauge":
+    ) -> "Alignment":
         """``gram`` gives V'V. It is None where the attitude is known, and holds the frame."""
         source_ids, gain, covariance = np.zeros(0, np.int64), np.zeros((6, 0, 5)), np.zeros((6, 6))
         free, least_norm = np.eye(6), np.zeros((6, 6))
@@ -95,7 +95,7 @@ class Gauge:
             least_norm = -free @ np.linalg.pinv(gram(), hermitian=True)
         return cls(True, source_ids, gain, covariance, least_norm)
 
-    def within(self, free: Floats) -> "Gauge":
+    def within(self, free: Floats) -> "Alignment":
         """Where priors hold some turns, and leave this projection free."""
         return replace(
             self,

@@ -14,64 +14,72 @@ from ...engine.transits import Numbered, Place, Steps, Sums
 from ...models.spline import Knots
 from ...udfs.linalg.cholesky import multiply_banded
 from ...udfs.linalg.pieces import add_rows, spread_pieces, to_pieces
-from ...udfs.support.jit import Floats, Ints
+from ...udfs.support.jit import Floats
 from ...udfs.support.lanes import aligned
 from ...udfs.support.wide import WIDTH
-from ...udfs.transits.layout import attitude_width
+from ...udfs.transits.layout import Plan, attitude_width
 from ...udfs.transits.product import Shape
 from ..blocks.attitude import powers_of
-from ..blocks.frame import HeldFrame
 
 MOST_MAPPED_BYTES, MAPPED_SHARE = 4 << 30, 0.15  # the second is of a memory limit
 Task = Callable[[Shared[tuple[Place, Steps]], Any], Sums]
 
 
 class OwnMatrices(NamedTuple):
-    """Of the unknowns: the attitude's coefficients, and then the terms."""
+    """The exact normal matrices of the blocks, which hold what varies within the table's rows too."""
 
     band: Floats | None  # None where the attitude is not solved
     terms: sparse.csr_array
-    averaging: sparse.csr_array  # [mean that a row sees, term parameter]
-
-
-def place_of(folder: Path, knots: Knots, components: int, functions: Ints, executor: Executor) -> Place:
-    """Of a table that has been written."""
-    room = MOST_MAPPED_BYTES if executor.limit_bytes is None else MAPPED_SHARE * executor.limit_bytes
-    shape = Shape(powers_of(knots), attitude_width(powers_of(knots), components), functions)
-    return Place(folder, shape, sum(path.stat().st_size for path in folder.iterdir()) <= room)
 
 
 class TableOperator:
     """Its methods take up to ``WIDTH`` directions, as rows."""
 
     def __init__(
-        self, place: Place, knots: Knots, own: OwnMatrices, executor: Executor, partitions: Sequence[Numbered]
+        self,
+        folder: Path,
+        plan: Plan,
+        knots: Knots,
+        averaging: sparse.csr_array,
+        own: OwnMatrices | None,
+        executor: Executor,
+        partitions: Sequence[Numbered],
     ) -> None:
-        self.place, self._knots, self._own = place, knots, own
-        self._executor, self._partitions = executor, partitions
-        self._n_attitude = 0 if own.band is None else len(own.band)
-        self._spreading = sparse.csr_array(own.averaging.T)
-        self.frame: HeldFrame | None = None
+        """The folder holds the table. ``averaging`` is [mean that a row sees, term parameter].
+
+        Without ``own``, the rows are the whole of the observation equations, and T is their Gram matrix.
+        """
+        room = MOST_MAPPED_BYTES if executor.limit_bytes is None else MAPPED_SHARE * executor.limit_bytes
+        powers = powers_of(knots)
+        shape = Shape(powers, attitude_width(powers, plan), plan.functions, float(own is not None))
+        self.place = Place(folder, shape, sum(path.stat().st_size for path in folder.iterdir()) <= room)
+        self._knots = knots
+        self._own = own
+        self._executor = executor
+        self._partitions = partitions
+        self._n_attitude = plan.components * knots.n_coefficients
+        self._averaging = averaging
+        self._spreading = sparse.csr_array(averaging.T)
         self.products = 0
         self.on_product: Callable[[], None] = lambda: None
 
     def multiply(self, directions: Floats) -> Floats:
-        """S times each row."""
-        return self.frame.multiply(self._multiply, directions) if self.frame else self._multiply(directions)
-
-    def _multiply(self, directions: Floats) -> Floats:
-        count, result = self._n_attitude, self.between_blocks(directions, transits.multiply)
+        """T times each row."""
+        result = self.from_rows(directions, transits.multiply)
+        if (own := self._own) is None:
+            return result
+        count = self._n_attitude
 
         def add_own(row: int) -> None:
-            if self._own.band is not None:
-                result[row, :count] += multiply_banded(self._own.band, directions[row, :count])
-            result[row, count:] += self._own.terms @ directions[row, count:]
+            if own.band is not None:
+                result[row, :count] += multiply_banded(own.band, directions[row, :count])
+            result[row, count:] += own.terms @ directions[row, count:]
 
         self._executor.here(add_own, range(len(result)))
         return result
 
-    def between_blocks(self, directions: Floats, task: Task) -> Floats:
-        """What the table gives: all but the attitude's and the calibration's own matrices."""
+    def from_rows(self, directions: Floats, task: Task) -> Floats:
+        """The sums that a task forms over the table's rows. They leave out the blocks' own matrices."""
         knots, count, steps = self._knots, self._n_attitude, self._steps(directions)
         attitude, values = np.zeros(steps.attitude.shape), np.zeros(steps.values.shape)
         self.products += 1
@@ -93,12 +101,12 @@ class TableOperator:
         result[count:] = self._spreading @ values
         return np.ascontiguousarray(result.T[: len(directions)])
 
-    def patch_blocks(self, members_of: patches.MembersOf, chosen: patches.Patches) -> patches.Blocks:
+    def patch_blocks(self, members_of: patches.MembersOf, partitions: Sequence[Numbered], chosen: patches.Patches) -> patches.Blocks:
         """For the coarse correction."""
         components = self._n_attitude // self._knots.n_coefficients
         shared = self._executor.share((self.place, chosen, self._knots, components))
         task = partial(patches.table_blocks, members_of, shared)
-        return self._executor.reduce(task, self._partitions, patches.merged)
+        return self._executor.reduce(task, partitions, patches.merged)
 
     def share(self, directions: Floats) -> Shared[tuple[Place, Steps]]:
         """For the tasks of ``engine.transits``."""
@@ -112,6 +120,6 @@ class TableOperator:
         pieces = np.zeros((len(knots.first) if count else 0, powers, 4 * lanes), np.float32)
         if count:
             to_pieces(knots.basis, knots.first, columns[:count].reshape(knots.n_coefficients, -1), pieces)
-        values = aligned((self._own.averaging.shape[0], lanes), "f4")
-        values[:] = self._own.averaging @ columns[count:]
+        values = aligned((self._averaging.shape[0], lanes), "f4")
+        values[:] = self._averaging @ columns[count:]
         return Steps(len(directions), pieces.reshape(len(pieces), 4 * powers * lanes), values)

@@ -1,8 +1,7 @@
 """Total uncertainties of all sources, from random probes.
 
-A probe is the solution y = S^-1 r for residuals of one standard deviation and random sign: one draw of the
-errors of attitude, calibration and globals. It moves the sources by d = -B y (see ``exact``). In the
-catalogue's frame (see ``gauge``) a source whose formal covariance is C then has the covariance
+A probe y (see ``normal.probes``) moves the sources by d = -B y (see ``exact``). In the catalogue's frame
+(see ``alignment``) a source whose formal covariance is C then has the covariance
 
     C + V G C + C G' V' + V (sum of G C G' over all sources + Cov f) V'  +  mean of (d + V G d) (d + V G d)',
 
@@ -17,31 +16,26 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ...arguments import within
 from ...engine import source_files
 from ...engine.executor import Shared
 from ...engine.source_files import SourceTables, matrices_of
+from ...normal.probes import MAX_PROBES, Solves
 from ...solver.system import ReducedSystem
 from ...store.files import FileEntry, FileSet, save_array, storage_errors
 from ...store.folder import Writer
 from ...store.state import Partition, State
 from ...udfs.support.jit import Floats
 from . import pairs
+from .alignment import Alignment, is_solved, sum_arrays
 from .draws import noise_sums, source_response
-from .exact import PARAMETERS, GlobalColumns, batches, solved
-from .gauge import Gauge, is_solved, sum_arrays
+from .exact import PARAMETERS, GlobalColumns
 from .instrument import InstrumentErrors
-
-PROBES, MAX_PROBES = 16, 1024
-# Each mode of a probe adds about one to r' S^-1 r. Its solve stops when the last steps have added less than
-# this, so that the few slow modes, which are the errors on large scales, are in it too.
-UNSOLVED_MODES = 0.1
 
 
 class _Draws(NamedTuple):
     """What the last step needs."""
 
-    gauge: Gauge
+    alignment: Alignment
     folder: Path
     batches: list[slice]
     frame_errors: Floats  # G d, [6, probe]
@@ -55,27 +49,33 @@ class _Totals(NamedTuple):
     sample: pairs.Sample
 
 
-def probe_count(given: int | None) -> int:
-    return within("probes", given, PROBES, 2, MAX_PROBES)
-
-
-def with_totals(system: ReducedSystem, gauge: Gauge, writer: Writer, probes: int, seed: int) -> State:
-    state, executor, exact = system.state, system.executor, GlobalColumns.of(system)
-    shared, frame_errors = executor.share(gauge), [np.zeros((6, 0))]
+def with_totals(
+    system: ReducedSystem, solves: Solves, alignment: Alignment, writer: Writer, probes: int, seed: int
+) -> State:
+    state, executor = system.state, system.executor
+    exact = GlobalColumns.of(system, solves)
+    shared = executor.share(alignment)
     instrument = InstrumentErrors(system)
-    drawn = list(batches(system, probes if system.unknowns.exist else 0))
-    for batch in drawn:
-        rhs, raw_rhs = noise_sums(system, batch, 1 + seed * MAX_PROBES + batch.start)
-        tolerance = np.sqrt(UNSOLVED_MODES / system.unknowns.size)
-        probed = exact.refined(rhs, solved(system, rhs, tolerance, roughly=True))
+    frame_errors = [np.zeros((6, 0))]
+    drawn = []
+    before_fit: list[Floats] = []  # The right-hand sides of the last batch, before the sources are fitted.
+
+    def sums_of(batch: slice) -> Floats:
+        fitted, unfitted = noise_sums(system, batch, 1 + seed * MAX_PROBES + batch.start)
+        before_fit[:] = unfitted
+        return fitted
+
+    for batch, rhs, solutions in solves.probes(probes if system.unknowns.exist else 0, sums_of):
+        drawn.append(batch)
+        probed = exact.refined(rhs, solutions)
         task = partial(_respond, source_response(system, probed), shared, writer.scratch, batch)
         frame_errors.append(executor.reduce(task, state.partitions, sum_arrays))
-        for parts in zip(probed, raw_rhs, frame_errors[-1].T, strict=True):
+        for parts in zip(probed, before_fit, frame_errors[-1].T, strict=True):
             instrument.add(*parts)
     own = executor.reduce(partial(_frame_covariance, shared), state.partitions, sum_arrays)
     sample = -(-pairs.FAR_SOURCES // len(state.partitions))
     draws = _Draws(
-        gauge, writer.scratch, drawn, np.hstack(frame_errors), own + gauge.reference_covariance, sample
+        alignment, writer.scratch, drawn, np.hstack(frame_errors), own + alignment.reference_covariance, sample
     )
     files, samples, sums = [], [], pairs.no_sums(draws.frame_errors.shape[1])
     every = -(-len(state.partitions) // pairs.FAR_SOURCES)
@@ -98,7 +98,7 @@ def _path(folder: Path, batch: slice, partition: Partition) -> Path:
 
 def _respond(
     response: Callable[[Partition], Floats],
-    gauge: Shared[Gauge],
+    alignment: Shared[Alignment],
     folder: Path,
     batch: slice,
     partition: Partition,
@@ -106,7 +106,7 @@ def _respond(
     """Leaves d in the folder, and returns the partition's part of G d."""
     step, tables = response(partition)[:, :, :5], SourceTables.of(partition)
     save_array(_path(folder, batch, partition), step.astype(np.float32))
-    return np.tensordot(gauge.get().frame(tables).gain, step, ((1, 2), (0, 2)))
+    return np.tensordot(alignment.get().frame(tables).gain, step, ((1, 2), (0, 2)))
 
 
 def _formal(tables: SourceTables) -> Floats:
@@ -114,14 +114,14 @@ def _formal(tables: SourceTables) -> Floats:
     return np.nan_to_num(matrices_of(tables.fits["covariance"])[:, :5, :5])
 
 
-def _frame_covariance(gauge: Shared[Gauge], partition: Partition) -> Floats:
+def _frame_covariance(alignment: Shared[Alignment], partition: Partition) -> Floats:
     tables = SourceTables.of(partition)
-    return gauge.get().frame(tables).covariance(_formal(tables))
+    return alignment.get().frame(tables).covariance(_formal(tables))
 
 
 def _totals(shared: Shared[_Draws], target: FileSet, partition: Partition) -> _Totals:
     draws, tables = shared.get(), SourceTables.of(partition)
-    frame, formal, known = draws.gauge.frame(tables), _formal(tables), is_solved(tables)
+    frame, formal, known = draws.alignment.frame(tables), _formal(tables), is_solved(tables)
     variance = frame.variances(formal, draws.frame_covariance)
     parallaxes = np.zeros((len(formal), draws.frame_errors.shape[1]))
     for batch in draws.batches:

@@ -5,31 +5,33 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..engine.passes import Outcome, after
-from ..udfs.support.jit import Floats
+from ...engine.passes import Outcome, after
+from ...store.state import State
+from ...udfs.support.jit import Floats
+from ..estimate import Estimate
 from . import noise
-from .estimate import Estimate
 
 # Changes of the excess attitude noise, as in ``noise.change``, after which the weights are made again.
 MEAN_NOISE_CHANGE, LARGEST_NOISE_RISE = 0.7, 1.4
 HARMFUL_NOISE_RISE = 2.8  # beyond it, a stretch of attitude is written off as outliers
 
 
-def with_new_noise(estimate: Estimate, run: Callable[[], Outcome], *, lenient: bool) -> tuple[Outcome, float]:
+def with_new_noise(estimate: Estimate, run: Callable[..., Outcome], *, lenient: bool) -> tuple[Outcome, float]:
     """Weigh with the last estimate of the attitude noise; and again, if the new one is far from it.
 
-    If ``lenient``, only a harmful rise counts: the caller looks at the noise itself.
+    ``run`` is a pass, and takes the noise of the stored weights. If ``lenient``, only a harmful rise counts.
     """
     typical, used = (
         estimate.state.notes["typical_variance"],
         noise.columns(estimate.state.tables["attitude_noise"], "estimate"),
     )
-    floor = noise.floor_after(noise.columns(estimate.state.tables["attitude_noise"], "variance"), typical)
+    former = noise.columns(estimate.state.tables["attitude_noise"], "variance")
+    floor = noise.floor_after(former, typical)
     used, outcomes = np.maximum(used, floor), []
     intervals = estimate.state.settings.attitude.noise_bucket_intervals
     while True:
         estimate.state = estimate.state.with_tables(attitude_noise=noise.noise_table(used))
-        outcomes.append(run())
+        outcomes.append(run(former_noise=former if former.any() else former[:0]))
         assert outcomes[-1].sums is not None
         found, counts = noise.estimate(outcomes[-1].sums, len(used), intervals)
         estimate.state = estimate.state.with_tables(attitude_noise=noise.noise_table(used, found, counts))
@@ -50,3 +52,10 @@ def expect_noise(estimate: Estimate, expected: Floats) -> None:
             noise.columns(table, "variance"), expected, noise.columns(table, "n_obs")
         )
     )
+
+
+def noise_step(state: State, new: Floats, old: Floats) -> float:
+    """The largest change that new attitude noise makes in the logarithm of a precise observation's weight."""
+    precise = noise.NEGLIGIBLE * state.notes["typical_variance"]
+    has_data = noise.columns(state.tables["attitude_noise"], "n_obs") > 0
+    return float(np.abs(np.log((new + precise) / (old + precise))[has_data]).max(initial=0.0))

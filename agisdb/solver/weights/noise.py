@@ -14,10 +14,10 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import ndtri, rel_entr
 
-from ..udfs.sums import LOWEST_NOISE_BIN, NOISE, NOISE_BINS, NOISE_COUNT, NOISE_SQUARES
-from ..udfs.support.jit import Floats, Ints
-from .blocks import records
-from .parameters import NOISE_COMPONENTS
+from ...normal.blocks import records
+from ...udfs.sums import LOWEST_NOISE_BIN, NOISE, NOISE_BINS, NOISE_COUNT, NOISE_SQUARES
+from ...udfs.support.jit import Floats, Ints
+from ..parameters import NOISE_COMPONENTS
 
 QUANTILE = 0.6827
 SIGNIFICANCE = 3.0  # of a single trial

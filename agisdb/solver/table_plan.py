@@ -5,27 +5,40 @@ a row needs one look-up for each basis function, and not one for each CCD.
 """
 
 import math
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from ...models.calibration import Layout, group_rows
-from ...models.instrument import STRIPS
-from ...models.sources import column
-from ...models.units import SECOND_NS
-from ...store.state import State
-from ...udfs.support.jit import Ints
-from ...udfs.support.tuples import ACROSS, ALONG, BOTH, Terms
-from ...udfs.transits.layout import N_COLUMNS, TRACK_CCDS, Plan
-from ..following import transit_s
-from ..unknowns import Unknowns
+from ..models.calibration import Layout, group_rows
+from ..models.instrument import STRIPS
+from ..models.sources import column
+from ..models.units import SECOND_NS
+from ..store.state import State
+from ..udfs.support.jit import Ints
+from ..udfs.support.tuples import ACROSS, ALONG, BOTH, Terms
+from ..udfs.transits.layout import N_COLUMNS, TRACK_CCDS, Plan
+from .following import transit_s
+from .unknowns import Unknowns
 
 MOST_MEANS = 1 << 22  # of one effect
-FINENESS = 100.0  # it leaves about a thirtieth of the error to each next iteration
 LONGEST_TRACK = 16  # CCDs; a longer one is cut
 EPOCH_PAUSE_NS = 60 * SECOND_NS
+
+
+class Detail(IntEnum):
+    """How closely a table follows the observations. Each costs more than the one before, in room and time."""
+
+    COMPACT = 0  # Numbers have 16 bits, and only the transits of heavy sources are cut.
+    FINE = 1  # The attitude's derivatives are true means in single precision, and more transits are cut.
+    FULL = 2  # Each observation has its own row, so the table is exact but for rounding.
+
+
+FINENESS = {Detail.COMPACT: 100.0, Detail.FINE: 3000.0, Detail.FULL: 0.0}
+# A row sees the plain mean of its CCDs' parameters, so it ends where an outlier has lost this much weight.
+LARGEST_DOWNWEIGHT_STEP = {Detail.COMPACT: 0.5, Detail.FINE: 0.2, Detail.FULL: 0.0}
 
 
 class Runs(NamedTuple):
@@ -69,10 +82,12 @@ class Runs(NamedTuple):
 
 
 class TermPlan:
-    """Effects by pixel column are left out: no mean stands for them, and they are all but independent."""
+    """No mean stands for an effect by pixel column, so only a full table holds those."""
 
-    def __init__(self, state: State, unknowns: Unknowns) -> None:
-        self._unknowns, model = unknowns, unknowns.model
+    def __init__(self, state: State, unknowns: Unknowns, detail: Detail) -> None:
+        self._unknowns = unknowns
+        self._detail = detail
+        model = unknowns.model
         self._runs = Runs.of(state.tables["lines"])
         self._pause_ns = round(1.5 * transit_s(state) * SECOND_NS) if state.is_mission else EPOCH_PAUSE_NS
         self._groups: dict[int, tuple[Ints, sparse.csr_array]] = {}
@@ -80,10 +95,11 @@ class TermPlan:
             keys, intervals, _, columns, width = model.layouts[term].shape
             groups = self._runs.groups(model.layouts[term])
             is_pseudo = term == len(model.effects) - 1
-            if not is_pseudo and columns == 1 and keys * intervals * groups[1].shape[0] * width <= MOST_MEANS:
+            has_means = columns == 1 and keys * intervals * groups[1].shape[0] * width <= MOST_MEANS
+            if not is_pseudo and (has_means or detail is Detail.FULL):
                 self._groups[term] = groups
-        by_strip = any("strip" in model.layouts[term].line_columns for term in self._groups)
-        self._fineness = _fineness(state, unknowns) if state.is_mission and by_strip else 0.0
+        self._by_strip = any("strip" in model.layouts[term].line_columns for term in self._groups)
+        self._fineness = FINENESS[detail] * _leverage(state, unknowns) if state.is_mission else 0.0
 
     @property
     def terms(self) -> list[int]:
@@ -96,10 +112,9 @@ class TermPlan:
         for term, (group_of_run, cells) in self._groups.items():
             own = int(np.flatnonzero(terms.offset == model.offsets[term])[-1])
             direction, (keys, intervals, _, _, width) = terms.direction[own], model.layouts[term].shape
-            sides, means = (
-                {ALONG: [0], ACROSS: [1], BOTH: [0, 1]}[direction],
-                keys * intervals * cells.shape[0],
-            )
+            sides = {ALONG: [0], ACROSS: [1], BOTH: [0, 1]}[direction]
+            run_groups = 0 if self._detail is Detail.FULL else cells.shape[0]
+            means = keys * intervals * run_groups or model.layouts[term].size // width
             cell_slot = _taken(cell_slots, sides) if means > 1 else -1
             for degree, row in enumerate(terms.basis[own, :width]):
                 basis_slot = _taken(basis_slots, sides) if row else -1  # the first row is the function one
@@ -115,18 +130,21 @@ class TermPlan:
                         first_value,
                         degree,
                         width,
-                        cells.shape[0],
+                        run_groups,
                     )
                 )
                 of_run.append(group_of_run)
             first_value += means * width
         return Plan(
             *self._runs[:3],
-            self._pause_ns,
-            self._fineness,
-            self._unknowns.components,
-            np.array(functions, np.int64).reshape(-1, N_COLUMNS),
-            np.array(of_run, np.int64).reshape(len(functions), self._runs.members.shape[0]),
+            longest_pause_ns=-1 if self._detail is Detail.FULL else self._pause_ns,
+            largest_downweight_step=LARGEST_DOWNWEIGHT_STEP[self._detail] if self._by_strip else 1.0,
+            fineness=self._fineness,
+            components=self._unknowns.components,
+            # A quaternion's gradient turns within a row, and its length may be nearly free.
+            has_products=self._unknowns.components == 4 or self._detail > Detail.COMPACT,
+            functions=np.array(functions, np.int64).reshape(-1, N_COLUMNS),
+            group_of_run=np.array(of_run, np.int64).reshape(len(functions), self._runs.members.shape[0]),
         )
 
     def averaging(self, counts: Ints) -> sparse.csr_array:
@@ -138,18 +156,20 @@ class TermPlan:
             own = sparse.kron(
                 sparse.kron(sparse.eye_array(keys * intervals), cells), sparse.eye_array(width), "csr"
             )
+            if self._detail is Detail.FULL:
+                own = sparse.eye_array(model.layouts[term].size, format="csr")
             own = own @ sparse.diags_array((counts[model.span(term)] > 0).astype(float))
             own = sparse.diags_array(1 / np.maximum(own.sum(axis=1), 1)) @ own
             parts.append(own @ sparse.eye_array(own.shape[1], model.size, k=int(model.offsets[term])))
         return sparse.csr_array(sparse.vstack(parts))
 
 
-def _fineness(state: State, unknowns: Unknowns) -> float:
+def _leverage(state: State, unknowns: Unknowns) -> float:
     """A spline takes up the more within a transit, the further that reaches and the fewer share its knots."""
     lengths_s = np.diff(unknowns.knots.edges_ns) / SECOND_NS
     transits = state.tables["partitions"]["n_observations"].to_numpy().sum() / TRACK_CCDS
     reach = min(transit_s(state) / float(np.median(lengths_s)), 1.0) if unknowns.n_attitude else 0.0
-    return FINENESS * reach / math.sqrt(transits / len(lengths_s))
+    return reach / math.sqrt(transits / len(lengths_s))
 
 
 def _taken(in_use: Ints, sides: list[int]) -> int:

@@ -1,11 +1,9 @@
 """The attitude block: its right-hand side, and its banded normal matrix K as a preconditioner.
 
-The unknowns are the changes of the spline's coefficients, in mas. Turning all sources and the attitude
-together changes almost no residual, so the six directions V that do this are taken out of every update:
-the preconditioner is P K^-1 P', with P = 1 - V (V'KV)^-1 V'K. The frame rotator sets them instead,
-or priors do: see ``frame``.
+The unknowns are the changes of the spline's coefficients, in mas.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +12,6 @@ import pyarrow as pa
 from ...models.attitude.model import Attitude
 from ...models.spline import Knots
 from ...udfs.linalg.attitude_normals import assemble_band
-from ...udfs.linalg.cholesky import multiply_banded
 from ...udfs.sums import ATTITUDE, MOMENTS
 from ...udfs.support.jit import Floats, Ints
 from ..linalg.segments import SegmentedFactor
@@ -23,8 +20,7 @@ from .coarse import CoarseCorrection
 
 SEGMENT_OVERLAP_KNOTS = 96  # the paper's 12 do not suffice for high orders and scaled missions
 PIVOT_TOLERANCE = 1e-13
-# Of the typical diagonal element, added to K alone. A coefficient at the edge of a gap, which the data
-# barely touch, would otherwise take a step too large for the linearisation.
+# Unless a caller states one, this share of the typical diagonal element keeps K regular.
 DAMPING = 1e-10
 
 
@@ -67,57 +63,42 @@ def attitude_normals(sums: pa.Table, knots: Knots, components: int) -> Normals:
 
 class AttitudeBlock:
     def __init__(
-        self, normals: Normals, attitude: Attitude, null: Floats | None, segment_knots: int | None
+        self, normals: Normals, attitude: Attitude, segment_knots: int | None, damping: float | None = None
     ) -> None:
-        """``null`` is V, or None for epoch astrometry, whose attitude has one component and no free frame."""
-        band, self.n_obs = normals
-        self._attitude, self.components = attitude, len(band) // attitude.knots.n_coefficients
-        self.observed = band[:, 0].reshape(-1, self.components).any(axis=1)
-        self._damping = DAMPING * float(np.median(band[band[:, 0] > 0, 0])) if self.observed.any() else 1.0
-        band[:, 0] += self._damping
-        segment = segment_knots and segment_knots * self.components
-        self._factor = SegmentedFactor(
-            band, segment, SEGMENT_OVERLAP_KNOTS * self.components, PIVOT_TOLERANCE
-        )
-        self.band = band
+        """``damping`` is added to the diagonal."""
+        self.band, self.n_obs = normals
+        diagonal = self.band[:, 0]
+        self._attitude = attitude
+        self.components = len(diagonal) // attitude.knots.n_coefficients
+        self.observed = diagonal.reshape(-1, self.components).any(axis=1)
+        self._segment = segment_knots and segment_knots * self.components
+        self._weakest = damping or (DAMPING * float(np.median(diagonal[diagonal > 0])) if diagonal.any() else 1.0)
+        diagonal += self._weakest
         self.coarse: CoarseCorrection | None = None
         self.coarse_tried = False
-        self._null = self._dual = np.zeros((0, len(band)))
-        if null is not None:
-            self._null = null
-            weighted = np.array([multiply_banded(band, vector) for vector in self._null])
-            self._dual = np.linalg.pinv(weighted @ self._null.T, hermitian=True) @ weighted
-        self._free = np.eye(len(self._null))
 
-    def hold(self, held: Floats) -> tuple[Floats, Floats, Floats]:
-        """Allow the turns that this projects on in a step. Returns them as rows, with V' and its dual."""
-        self._free, turns = np.eye(6) - held, np.linalg.svd(held)[0].T[: round(np.trace(held))]
-        return turns, turns @ self._null, turns @ held @ self._dual
+    @cached_property
+    def _factor(self) -> SegmentedFactor:
+        return SegmentedFactor(self.band, self._segment, SEGMENT_OVERLAP_KNOTS * self.components, PIVOT_TOLERANCE)
+
+    def add_prior(self, unknowns: Ints, weight: float) -> None:
+        """Add a weight to the diagonal in these places."""
+        if len(unknowns):
+            self.band[unknowns, 0] += weight
+            self._weakest = max(self._weakest, weight)
+            vars(self).pop("_factor", None)
+
+    def variances(self) -> Floats:
+        """The diagonal of K^-1. It is zero for the coefficients that no observation touches."""
+        variances = self._factor.variances()[:, 0]
+        variances[self._factor.undetermined] = np.inf
+        return np.where(np.repeat(self.observed, self.components), variances, 0.0)
 
     def solve(self, rhs: Floats, *, coarse: bool = True) -> Floats:
-        rhs = rhs - (self._null @ rhs) @ self._dual
-        update = (
-            self.coarse.solve(rhs, self._factor.solve) if coarse and self.coarse else self._factor.solve(rhs)
-        )
-        return update - (self._dual @ update) @ self._null
-
-    def explained(self, rhs: Floats) -> float:
-        """What the attitude alone, frame included, takes from the objective."""
-        return float(rhs @ self._factor.solve(rhs))
-
-    def unbalanced(self, rhs: Floats) -> Floats:
-        """P' times it, where P takes out the turns that are free."""
-        return rhs - (self._null @ rhs @ self._free) @ self._dual
-
-    def free_turn_in(self, vector: Floats) -> Floats:
-        return self.of_frame(self._free @ self.frame_in(vector))
-
-    def frame_in(self, vector: Floats) -> Floats:
-        """The orientation and spin that a vector holds."""
-        return self._dual @ vector
-
-    def of_frame(self, frame: Floats) -> Floats:
-        return frame[: len(self._null)] @ self._null
+        """K^-1 times a right-hand side, with the coarse correction if there is one and it is wanted."""
+        if coarse and self.coarse:
+            return self.coarse.solve(rhs, self._factor.solve)
+        return self._factor.solve(rhs)
 
     def uncertainty(self) -> pa.Table:
         """For each interval: its observations, and the formal errors in mas about x, y and z mid-way."""
@@ -138,5 +119,5 @@ class AttitudeBlock:
             f"error_{axis}": pa.array(np.sqrt(variance[:, k]), from_pandas=True)
             for k, axis in enumerate("xyz")
         }
-        undetermined = (self.n_obs > 0) & (np.nan_to_num(variance).max(axis=1) * self._damping > 0.01)
+        undetermined = (self.n_obs > 0) & (np.nan_to_num(variance).max(axis=1) * self._weakest > 0.01)
         return pa.table({"n_obs": self.n_obs, **errors, "undetermined": undetermined})

@@ -1,0 +1,1 @@
+"""The blocks of the preconditioner: the attitude, its coarse correction, and the terms."""

@@ -1,0 +1,1 @@
+"""The transit table as an operator; ``udfs.transits`` describes what it holds."""

@@ -1,1 +1,0 @@
-"""The second level of the solver: the normal equations on the transit table (see ``udfs.transits``)."""
