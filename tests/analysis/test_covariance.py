@@ -192,7 +192,7 @@ def test_totals_depend_on_the_seed_but_not_on_threads_or_batches(copy, dense, mo
         return rows_of(copy, TOTALS, dense[0])
 
     first = totals(threads=2)
-    monkeypatch.setattr(covariance, "MOST_DIRECTIONS", 2)
+    monkeypatch.setattr(covariance, "MOST_NUMBERS", 20_000)
     assert totals(threads=1) == pytest.approx(first, rel=1e-6)
     assert totals(seed=1) != pytest.approx(first, rel=1e-2)
     copy.select()

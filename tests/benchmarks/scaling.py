@@ -30,7 +30,7 @@ def step_costs(system, writer):
 
     def alone():
         system.operator.product_job(direction)
-        system.estimate.move(0 * system.preconditioner.apply(system.unknowns.rhs_of(outcome.sums)[0]))
+        system.estimate.move(0 * system.normal.precondition(system.unknowns.rhs_of(outcome.sums)[0]))
         vectors = {name: system.state.tables["attitude"].slice(0) for name in ("memory_a", "memory_b")}
         writer.commit(system.state.with_tables(**vectors))
 

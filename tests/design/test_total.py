@@ -8,6 +8,7 @@ from scipy.special import sph_harm_y
 
 import agisdb
 from agisdb.design.total import errors
+from agisdb.normal.krylov import Goal
 from agisdb.design.total.spectrum import Spectrum
 
 NAMES = ("ra", "dec", "parallax", "pmra", "pmdec")
@@ -86,8 +87,7 @@ def test_threads_do_not_change_a_bit():
 
 
 def test_a_solution_that_has_not_settled_says_so(monkeypatch, caplog):
-    monkeypatch.setattr(errors, "BIAS_TOLERANCE", 0.0)
-    monkeypatch.setattr("agisdb.design.total.system.MAX_STEPS", 3)
+    monkeypatch.setattr("agisdb.normal.probes.EXACT_GOAL", Goal(most_steps=3))
     forecast(300, inject=[WAVE])
     assert "lower limits" in caplog.text
 

@@ -10,7 +10,7 @@ from scipy import sparse
 import agisdb
 from agisdb.engine import passes
 from agisdb.engine.executor import Threads
-from agisdb.solver.blocks import records
+from agisdb.normal.blocks import records
 from agisdb.solver.blocks.terms import normal_matrix
 from agisdb.solver.options import SolveOptions
 from agisdb.solver.system import ReducedSystem

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from agisdb.solver import noise
+from agisdb.solver.weights import noise
 from agisdb.udfs.sums import LOWEST_NOISE_BIN, NOISE_BINS, NOISE_COUNT
 
 

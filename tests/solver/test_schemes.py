@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import agisdb
-from agisdb.solver.schemes import memory
+from agisdb.solver.weights import renewal
 
 QUERY = "SELECT delta_ra, delta_dec, delta_parallax, delta_pmra, delta_pmdec FROM errors ORDER BY source_id"
 
@@ -64,7 +64,7 @@ def test_the_coarse_correction_saves_passes_and_changes_nothing(tiny, tmp_path, 
     corrected = tiny(config, sources=600)
     plain = copy_of(corrected, tmp_path / "plain.agis")
     quick = corrected.solve(scheme="cg", weights="formal")
-    monkeypatch.setattr("agisdb.solver.blocks.coarse.MIN_CONTRAST", np.inf)
+    monkeypatch.setattr("agisdb.normal.blocks.coarse.MIN_CONTRAST", np.inf)
     assert quick.iteration < 0.8 * plain.solve(scheme="cg", weights="formal").iteration
     assert np.abs(errors_uas(corrected) - errors_uas(plain)).max() < 0.1
 
@@ -89,7 +89,7 @@ def test_options_that_cannot_work_are_refused(start, cli, arguments, message):
 def test_weights_that_are_frozen_at_the_cap_bring_a_caution(tiny, monkeypatch, caplog):
     database = tiny({"simulation": {"outliers": {"fraction": 0.01}}, "calibration": []}, sources=200)
     with monkeypatch.context() as patch:
-        patch.setitem(memory.MAX_RENEWALS, "hybrid", 3)
+        patch.setitem(renewal.MAX_RENEWALS, "hybrid", 3)
         assert database.solve(scheme="hybrid", tolerance_mas=1e-3).stop_reason == "converged"
     assert "weights had not settled when they were frozen, after 3 renewals" in caplog.text
     assert any("not settled" in text for text in database.status().cautions)

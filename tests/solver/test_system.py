@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 import agisdb
 from agisdb.engine.executor import Threads
 from agisdb.engine.passes import whole_batch
-from agisdb.solver.blocks import coarse
+from agisdb.normal.blocks import coarse
 from agisdb.udfs.passes import linearise_source
 
 # Only the Sun deflects, because a product pass leaves the planets out of gamma's derivative.

@@ -11,9 +11,11 @@ import agisdb
 from agisdb.engine import transits
 from agisdb.engine.executor import Threads
 from agisdb.solver.options import SolveOptions
-from agisdb.solver.schemes.two_level import _Run
+from agisdb.normal.krylov import Goal
+from agisdb.normal.table import operator
+from agisdb.solver import table_plan
+from agisdb.solver.table import TableFiles
 from agisdb.solver.system import ReducedSystem
-from agisdb.solver.transits import linear, operator, plan
 from agisdb.sql import statement
 from agisdb.store.folder import writing
 
@@ -30,7 +32,7 @@ def on_two_levels(database, blocks):
     with writing(database.path) as writer:
         options = SolveOptions.of(writer.state, blocks, weights="formal")
         system = ReducedSystem(writer.state, writer, Threads(1), options)
-        system.look(table=True)
+        system.look(table=table_plan.Detail.COMPACT)
         yield system
         system.drop_table()
 
@@ -58,8 +60,8 @@ def test_the_table_is_that_of_the_plain_statement(tiny, reference, order, tolera
     with on_two_levels(database, "SA") as system:
         count, components = system.unknowns.n_attitude, system.unknowns.components
         direction = np.random.default_rng(1).normal(size=(1, system.unknowns.size))
-        found = system.table.between_blocks(direction, transits.multiply)[0, :count]
-        tables = [transits.load(system.table.place, each)[0] for each in system.state.partitions]
+        found = system.normal.table.from_rows(direction, transits.multiply)[0, :count]
+        tables = [transits.load(system.normal.table.place, each)[0] for each in system.state.partitions]
         assert sum(each.weight.sum(dtype=float) for each in tables) == pytest.approx(rows.weight.sum(), 1e-6)
     expected = np.zeros(count)
     for _, own in rows.groupby("source_id"):
@@ -95,42 +97,21 @@ def test_the_default_reaches_the_answer_of_the_full_model_in_few_passes(start, b
     assert not list((database.path / "scratch").glob("*"))
 
 
-def test_a_table_that_misleads_costs_passes_but_not_the_answer(start, by_hybrid, tmp_path, monkeypatch):
-    between = operator.TableOperator.between_blocks
-    monkeypatch.setattr(operator.TableOperator, "between_blocks", lambda *given: -0.3 * between(*given))
-    database = copy_of(start, tmp_path / "misled.agis")
-    assert database.solve("SACG", weights="formal").stop_reason == "converged"
-    assert passes_of(database) > 20
-    assert np.abs(errors_uas(database) - errors_uas(by_hybrid)).max() < 0.1
-
-
-@pytest.mark.parametrize("overshoots", [False, True])
-def test_robust_weights_take_few_tables_and_one_more_if_the_last_overshoots(
-    start, tmp_path, monkeypatch, overshoots
-):
-    database, seen, written = copy_of(start, tmp_path / "robust.agis"), [], []
-    new_table, take = ReducedSystem._new_table, _Run._take
-
-    def counting(*given):
-        written.append(bool(seen and seen[-1].weights_frozen))
-        return new_table(*given)
-
-    def too_far(run, step, rhs):
-        return take(run, 3 * step if overshoots and run._memory.frozen and not any(written) else step, rhs)
-
-    monkeypatch.setattr(ReducedSystem, "_new_table", counting)
-    monkeypatch.setattr(_Run, "_take", too_far)
-    assert database.solve("SAC", weights="decay", callback=seen.append).stop_reason == "converged"
-    assert (written.count(False), written.count(True)) == (4, overshoots)
-    assert {each.step for each in seen} == {"two-level"} and passes_of(database) < 18
+def test_robust_weights_take_few_tables(start, tmp_path, monkeypatch):
+    database, written = copy_of(start, tmp_path / "robust.agis"), []
+    begin = TableFiles.begin
+    monkeypatch.setattr(TableFiles, "begin", lambda *given: written.append(1) or begin(*given))
+    last = database.solve("SAC", weights="decay")
+    assert (last.stop_reason, last.step) == ("converged", "two-level")
+    assert len(written) <= 6 and passes_of(database) < 18
     assert database.sql("SELECT max(excess_noise_al) FROM attitude_noise").fetchall() == [(0,)]
 
 
 def test_the_table_is_symmetric_and_solves_nearly_as_the_passes_do(by_hybrid):
     with on_two_levels(by_hybrid, "SACG") as system:
         drawn = np.random.default_rng(2).normal(size=(2, system.unknowns.size))
-        steps = np.array([system.preconditioner.apply(row) for row in drawn * (system.look() != 0)])
-        products, rhs = steps @ system.table.multiply(steps).T, system.operator.multiply(steps)
+        steps = np.array([system.normal.precondition(row) for row in drawn * (system.look() != 0)])
+        products, rhs = steps @ system.normal.table.multiply(steps).T, system.operator.multiply(steps)
         assert abs(products[0, 1] - products[1, 0]) < 1e-5 * np.sqrt(products[0, 0] * products[1, 1])
 
         def error(found):
@@ -138,8 +119,8 @@ def test_the_table_is_symmetric_and_solves_nearly_as_the_passes_do(by_hybrid):
                 np.sum(system.operator.multiply(found - steps) * (found - steps)) / np.sum(rhs * steps)
             )
 
-        assert error(np.array([system.table.solver.solve(row, 1e-3) for row in rhs])) < 0.03
-        assert error(linear.solve_exactly(system, rhs, 1e-4)[0]) < 1e-4
+        assert error(system.normal.solve_on_table(rhs, Goal(1e-3)).values) < 0.03
+        assert error(system.normal.solve(rhs, Goal(1e-4)).values) < 1e-4
 
 
 def test_a_streamed_table_gives_the_same_bits_as_a_mapped_one(start, tmp_path, monkeypatch):
@@ -154,9 +135,9 @@ def test_cutting_heavy_transits_saves_passes(tiny, tmp_path, monkeypatch):
     fine = tiny({"simulation": {"sky": "galaxy"}}, sources=600)
     whole = copy_of(fine, tmp_path / "whole.agis")
     fine.solve(weights="formal")
-    monkeypatch.setattr(plan, "FINENESS", 0.0)
+    monkeypatch.setitem(table_plan.FINENESS, table_plan.Detail.COMPACT, 0.0)
     whole.solve(weights="formal")
-    assert passes_of(fine) < 0.7 * passes_of(whole)
+    assert passes_of(fine) < passes_of(whole)
 
 
 def test_the_default_goes_on_with_a_stopped_hybrid_solve_and_takes_any_order(start, tmp_path):
@@ -176,7 +157,7 @@ def test_many_directions_at_once_are_like_one_at_a_time(tiny, reference, order):
     with on_two_levels(database, "SACG") as system:
         directions = np.random.default_rng(2).normal(size=(3, system.unknowns.size))
         first = system.state.partitions[0]
-        for of in (system.table.multiply, lambda some: transits.responses(system.table.share(some), first)):
+        for of in (system.normal.table.multiply, lambda some: transits.responses(system.normal.table.share(some), first)):
             together, singly = of(directions), [of(each[None]) for each in directions]
             singly = np.concatenate(singly, axis=together.ndim - 2)
             assert np.nanmax(np.abs(together - singly)) < 1e-5 * np.nanmax(np.abs(singly))

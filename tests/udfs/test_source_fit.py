@@ -17,7 +17,7 @@ MODEL = Model(False, 0, 1.0, NO_EPHEMERIS, ZERO, 0.0, 0.0, 0.0, ZERO, ZERO, 0, 0
 
 @numba.njit
 def _iterate(model, mode, load, n, rows):
-    excess = source_fit.inner_iteration(model, mode, 1e-9, load, np.nan, n, n, rows)
+    excess = source_fit.inner_iteration(model, mode, 1e-9, load, np.nan, rows.residual, n, n, rows)
     source_fit.fit(model, load, 0.0, 5, n, rows)
     q_at_zero = source_fit.misfit(mode, 0.0, n, rows)[0]
     source_fit.fit(model, load, excess, 5, n, rows)

@@ -6,7 +6,7 @@ from scipy.interpolate import BSpline
 from scipy.spatial.transform import Rotation
 
 from agisdb.errors import InputError
-from agisdb.solver.linalg.segments import SegmentedFactor
+from agisdb.normal.linalg.segments import SegmentedFactor
 
 KNOTS = 200
 

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from agisdb.errors import AgisError
-from agisdb.solver.linalg import sparse_normals
-from agisdb.solver.linalg.sparse_normals import ConstrainedSolver
+from agisdb.normal.linalg import sparse_normals
+from agisdb.normal.linalg.sparse_normals import ConstrainedSolver
 
 CASES = {
     "large scale": dict(blocks=5, observations=100, intervals=3),

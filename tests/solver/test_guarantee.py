@@ -1,0 +1,173 @@
+"""Whatever the transit table holds, the answer is right; and what cannot be solved is told so."""
+
+import shutil
+
+import numpy as np
+import pytest
+from calibration_missions import mission
+from dense_normals import dense_covariance
+from random_missions import astrometry
+
+import agisdb
+from agisdb.normal.krylov import Goal
+from agisdb.normal.table.operator import TableOperator
+from agisdb.solver import solve as solving
+from agisdb.solver.estimate import Estimate
+from agisdb.solver.operator import PassOperator
+from agisdb.solver.system import ReducedSystem
+
+CONFIG = {
+    "simulation": {"years": 1.5, "dead_time": 0.1},
+    "attitude": {"order": 4},
+    "calibration": [{"preset": "large_scale_al", "cells": ["fov"], "interval_days": 200}],
+}
+COLOUR = {"name": "colour", "basis": ["nu_eff - 1.43"]}
+
+
+def copy_of(database, folder):
+    return agisdb.open(shutil.copytree(database.path, folder / "copy.agis"))
+
+
+def log_of(database):
+    return database.sql("FROM iterations").df()
+
+
+def largest_difference_uas(one, other):
+    return 1000 * np.abs(astrometry(one)[0] - astrometry(other)[0])[:, 1:].max()
+
+
+@pytest.fixture(scope="module")
+def start(tmp_path_factory):
+    return agisdb.simulate(tmp_path_factory.mktemp("guarantee") / "start.agis", config=CONFIG, sources=300)
+
+
+@pytest.fixture(scope="module")
+def by_cg(start, tmp_path_factory):
+    database = copy_of(start, tmp_path_factory.mktemp("guarantee"))
+    assert database.solve("SACG", scheme="cg", weights="formal").stop_reason == "converged"
+    return database
+
+
+def spoil_table(monkeypatch, factor):
+    """Multiply the table's cross terms, which are all that its rows give."""
+    from_rows, rng = TableOperator.from_rows, np.random.default_rng(5)
+
+    def spoilt(*given):
+        sums = from_rows(*given)
+        return sums * (rng.normal(size=sums.shape) if factor == "noise" else factor)
+
+    monkeypatch.setattr(TableOperator, "from_rows", spoilt)
+
+
+@pytest.mark.parametrize("factor", [1.5, -1, "noise", 1.02, 0.5, -1e6, np.nan])
+def test_a_spoilt_table_costs_passes_but_not_the_answer(start, by_cg, tmp_path, monkeypatch, factor):
+    spoil_table(monkeypatch, factor)
+    database = copy_of(start, tmp_path)
+    assert database.solve("SACG", weights="formal").stop_reason == "converged"
+    objectives = log_of(database)["objective"].to_numpy()
+    assert (np.diff(objectives) < 1e-8 * objectives[1:]).all()
+    assert largest_difference_uas(database, by_cg) < 0.1
+
+
+@pytest.mark.parametrize("factor", [1.5, -1, "noise"])
+def test_a_spoilt_table_does_not_harm_total_errors(by_cg, tmp_path, monkeypatch, factor):
+    database = copy_of(by_cg, tmp_path)
+    source_ids = database.sql("SELECT source_id FROM catalogue ORDER BY 1 LIMIT 1").fetchnumpy()["source_id"]
+    query = "SELECT parallax_error_total FROM catalogue ORDER BY source_id"
+
+    def errors():
+        database.covariance(probes=4)
+        totals = database.sql(query).df().to_numpy().ravel()
+        return np.append(totals, database.covariance(source_ids)["covariance"].to_numpy()[::6])
+
+    expected = errors()
+    spoil_table(monkeypatch, factor)
+    assert errors() == pytest.approx(expected, rel=0.02)
+
+
+def test_a_breakdown_is_no_result(by_cg, tmp_path, monkeypatch):
+    database = copy_of(by_cg, tmp_path)
+    monkeypatch.setattr(PassOperator, "multiply", lambda _, rows, **__: -rows)
+    monkeypatch.setattr(TableOperator, "multiply", lambda _, rows: -rows)
+    with pytest.raises(agisdb.AgisError, match="total errors cannot be computed"):
+        database.covariance()
+    with pytest.raises(agisdb.AgisError, match="total errors cannot be computed"):
+        agisdb.forecast(config=CONFIG, sources=300, total=True)
+    with pytest.raises(agisdb.AgisError, match="the solve has broken down"):
+        database.solve("SA", weights="huber")
+
+
+@pytest.mark.parametrize("scheme", ["si", "hybrid"])
+def test_the_first_step_that_raises_the_objective_is_not_committed(start, tmp_path, monkeypatch, scheme):
+    database, move = copy_of(start, tmp_path), Estimate.move
+    monkeypatch.setattr(Estimate, "move", lambda estimate, step: move(estimate, 2.5 * step))
+    with pytest.raises(agisdb.AgisError, match="the solution diverges"):
+        database.solve(scheme=scheme, weights="formal")
+    assert len(log_of(database)) == 1
+
+
+def test_exact_parallaxes_of_a_prior_do_not_end_the_solve(start, tmp_path):
+    database = copy_of(start, tmp_path)
+    query = """SELECT source_id, ref_epoch, COLUMNS('^true_(ra|dec|parallax|pm.*)$') AS '\\1', 1e-6 AS parallax_error,
+        1e3 AS ra_error, 1e3 AS dec_error, 1e3 AS pmra_error, 1e3 AS pmdec_error
+        FROM errors JOIN catalogue USING (source_id)"""
+    last = database.solve(weights="formal", prior=database.sql(query).df())
+    uwe = database.sql("SELECT median(sqrt(astrometric_chi2_al / (astrometric_n_obs_al - 5))) FROM catalogue")
+    assert last.stop_reason == "converged" and last.iteration > 3
+    assert uwe.fetchall()[0][0] == pytest.approx(0.99, abs=0.02)
+
+
+def test_a_converged_solve_is_confirmed_in_one_pass_however_often(start, tmp_path):
+    database = copy_of(start, tmp_path)
+    database.solve(weights="formal")
+    for _ in range(6):
+        again = database.solve(weights="formal")
+        assert (again.step, again.passes, again.stop_reason) == ("two-level", 1, "converged")
+
+
+def test_a_diagnostic_effect_is_solved_to_its_end_or_says_so(tmp_path, monkeypatch):
+    database = mission(tmp_path / "m.agis", [COLOUR | {"diagnostic": True}], [COLOUR | {"value": 0.5}])
+    query = "SELECT value, status FROM calibration"
+    database.solve(weights="formal", iterations=2)
+    assert database.sql(query).fetchall() == [(pytest.approx(0.5, abs=1e-4), "ok")]
+    monkeypatch.setattr("agisdb.solver.findings.diagnosis.DIAGNOSTIC_GOAL", Goal(most_steps=1))
+    database.solve(weights="formal", iterations=1)
+    assert database.sql(query).fetchall()[0][1] == "not converged"
+    assert any("diagnostic effects ('colour')" in text for text in database.status().cautions)
+
+
+def test_a_solve_that_has_not_converged_does_not_blame_the_model(start, tmp_path, monkeypatch, cli):
+    monkeypatch.setattr(solving, "MAX_ITERATIONS", 2)
+    result = cli("solve", copy_of(start, tmp_path).path, "--scheme", "si", "--weights", "formal")
+    said = " ".join((result.out + result.err).split())
+    assert result.status == 1 and "not the least-squares solution" in said
+    assert "this may be its doing" in said and "outliers" not in said
+
+
+def test_knots_that_outnumber_the_observations_are_refused_before_any_work(start, tmp_path, monkeypatch):
+    monkeypatch.setattr(ReducedSystem, "evaluate", lambda *_, **__: pytest.fail("a pass began"))
+    close = {"attitude": {"knot_interval_s": 10}}
+    with pytest.raises(agisdb.InputError, match=r"undetermined.* 4,\d{3},\d{3} knot"):
+        copy_of(start, tmp_path).solve(config=close)
+    monkeypatch.setattr("agisdb.creation.mission_state", lambda *_: pytest.fail("the simulation began"))
+    with pytest.raises(agisdb.InputError, match=r"undetermined.* raise attitude.knot_interval_s"):
+        agisdb.simulate(tmp_path / "close.agis", config=close, sources=200)
+
+
+def test_the_prior_on_weak_coefficients_leaves_the_errors_of_a_dense_inverse(tiny):
+    """The dense inverse has no such prior."""
+    config = {"simulation": {"dead_time": 0.2}, "attitude": {"min_transits_per_interval": 0}, "calibration": []}
+    database = tiny(config, sources=200)
+    assert database.solve(weights="formal").iteration < 10
+    assert database.sql("SELECT count(*) FROM attitude WHERE undetermined").fetchall()[0][0] > 3
+    source_ids, dense, _ = dense_covariance(database)
+    found = database.covariance(source_ids[:6])["covariance"].to_numpy().reshape(30, 30)
+    assert np.sqrt(found.diagonal()[2::5]) == pytest.approx(np.sqrt(dense.diagonal()[2:30:5]), rel=0.01)
+
+
+def test_sky_mappers_hold_the_origin_across_scan_where_they_alone_measure_it(tiny):
+    effects = [{"preset": "large_scale_al", "interval_days": 600}, {"preset": "large_scale_ac"}]
+    database = tiny({"simulation": {"ac_brighter_than": -2}, "calibration": effects})
+    assert database.solve(weights="formal").iteration < 10
+    query = "SELECT max(abs(value / error)) FROM calibration WHERE effect = 'large_scale_ac' AND n_obs > 0"
+    assert database.sql(query).fetchall()[0][0] < 4
