@@ -1,6 +1,6 @@
 """Missions drawn at random over the presets and the settings that users change, and a judge of their solves.
 
-The judge is the scheme cg, which uses no transit table. ``python tests/random_missions.py 17`` tries one seed.
+The judge is the scheme cg, which uses no transit table. To try one seed: python tests/random_missions.py 17
 """
 
 import logging
@@ -144,7 +144,9 @@ def try_seed(seed, threads=1):
     mission = draw(seed)
     with tempfile.TemporaryDirectory(prefix="agisdb-") as folder:
         path = Path(folder) / "random.agis"
-        database = agisdb.simulate(path, mission.preset, config=mission.config, progress=False, threads=threads)
+        database = agisdb.simulate(
+            path, mission.preset, config=mission.config, progress=False, threads=threads
+        )
         return judged(database, threads=threads, **mission.solve)
 
 

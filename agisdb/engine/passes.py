@@ -84,7 +84,16 @@ class Outcome:
 
 def combine(parts: list[Outcome]) -> Outcome:
     sums = [part.sums for part in parts if part.sums is not None]
-    totals = ("files", "updates", "significance", "objective", "former_objective", "weight", "n_sources", "n_transits")
+    totals = (
+        "files",
+        "updates",
+        "significance",
+        "objective",
+        "former_objective",
+        "weight",
+        "n_sources",
+        "n_transits",
+    )
     return Outcome(
         sums=combined_sums(sums) if sums else None,
         sample=np.concatenate([part.sample for part in parts]),
@@ -94,7 +103,13 @@ def combine(parts: list[Outcome]) -> Outcome:
 
 def after(first: Outcome, again: Outcome) -> Outcome:
     """Of a pass that had to be repeated: the sources' updates were made in the first."""
-    return replace(again, updates=first.updates, significance=first.significance, sample=first.sample, former_objective=first.former_objective)
+    return replace(
+        again,
+        updates=first.updates,
+        significance=first.significance,
+        sample=first.sample,
+        former_objective=first.former_objective,
+    )
 
 
 def sources_for(job: Job, tables: SourceTables) -> Sources:

@@ -34,13 +34,17 @@ class HeldTurns(NamedTuple):
 class Gauge:
     """Its vectors hold the attitude's unknowns alone, unless a method says otherwise."""
 
-    def __init__(self, null: Floats, band: Floats) -> None:
-        """``null`` is V', which has no rows where the frame is not free. ``band`` is K."""
+    def __init__(self, null: Floats, band: Floats, observed: Floats | float = 1.0) -> None:
+        """``null`` is V', which has no rows where the frame is not free. ``band`` is K.
+
+        ``observed`` is zero for unknowns that no observation touches. They must have no say in the frame:
+        nothing would stop them from turning by degrees, so that the others could turn a little.
+        """
         self.size = len(band)
         self._null = null
         self._dual = null
         if len(null):
-            weighted = np.array([multiply_banded(band, vector) for vector in null])
+            weighted = observed * np.array([multiply_banded(band, vector) for vector in null])
             self._dual = np.linalg.pinv(weighted @ null.T, hermitian=True) @ weighted
         self._free = np.eye(len(null))
         self.held: HeldTurns | None = None

@@ -67,7 +67,8 @@ class Directions:
 
     def __init__(self, size: int, room: int, dtype: type = np.float64) -> None:
         # Memory that is never written costs nothing.
-        self._directions, self._products = np.empty((2, room, size), dtype)
+        self._directions: Floats = np.empty((room, size), dtype)
+        self._products: Floats = np.empty((room, size), dtype)
         self._count = 0
 
     def __len__(self) -> int:
@@ -87,19 +88,24 @@ class Directions:
 
     def best(self, rhs: Floats) -> tuple[Floats, Floats]:
         """Their combination x that gains most, and S x."""
-        return self._combined(self._directions, rhs, self._directions, self._products)
+        factors, size = self._factors(self._directions, rhs)
+        return self._sum(factors, size, self._directions), self._sum(factors, size, self._products)
 
     def overlap(self, direction: Floats) -> tuple[Floats, Floats]:
         """What must be taken from a direction to make it conjugate to all, and S times that."""
-        return self._combined(self._products, direction, self._directions, self._products)
+        factors, size = self._factors(self._products, direction)
+        return self._sum(factors, size, self._directions), self._sum(factors, size, self._products)
 
     def conjugate(self, direction: Floats) -> Floats:
-        return direction - self._combined(self._products, direction, self._directions)[0]
+        return direction - self._sum(*self._factors(self._products, direction), self._directions)
 
-    def _combined(self, tests: Floats, vector: Floats, *bases: Floats) -> tuple[Floats, ...]:
-        size = float(np.abs(vector).max()) or 1.0  # Single precision has a short range.
-        factors = tests[: self._count] @ (vector / size).astype(tests.dtype)
-        return tuple(size * (factors @ basis[: self._count]).astype(float) for basis in bases)
+    def _factors(self, rows: Floats, vector: Floats) -> tuple[Floats, float]:
+        """The rows times the vector over its size, and that size. Single precision has a short range."""
+        size = float(np.abs(vector).max()) or 1.0
+        return rows[: self._count] @ (vector / size).astype(rows.dtype), size
+
+    def _sum(self, factors: Floats, size: float, rows: Floats) -> Floats:
+        return size * (factors @ rows[: self._count]).astype(float)
 
 
 class Stepper:
@@ -175,7 +181,9 @@ class Stepper:
         return Stop.STEP_LIMIT if len(self.gains) >= goal.most_steps else None
 
 
-def iterate(steppers: Sequence[Stepper], multiply: Operator, precondition: Operator, space: Space) -> Solution:
+def iterate(
+    steppers: Sequence[Stepper], multiply: Operator, precondition: Operator, space: Space
+) -> Solution:
     """Step until all have stopped. They share each call of the two operators."""
 
     def for_active(method: Callable[[Stepper, Floats], object], operator: Operator, vector: str) -> None:

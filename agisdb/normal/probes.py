@@ -44,7 +44,9 @@ class Solves:
         """The solutions for one batch."""
         return self._checked(self._system.solve(rhs, EXACT_GOAL))
 
-    def probes(self, count: int, noise_sums: Callable[[slice], Floats]) -> Iterator[tuple[slice, Floats, Floats]]:
+    def probes(
+        self, count: int, noise_sums: Callable[[slice], Floats]
+    ) -> Iterator[tuple[slice, Floats, Floats]]:
         """Each batch of probes, with its right-hand sides and its solutions."""
         for batch in self.batches(count):
             rhs = noise_sums(batch)

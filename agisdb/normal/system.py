@@ -38,7 +38,8 @@ class System:
         band = np.zeros((0, 1)) if attitude is None else attitude.band
         self.attitude = attitude
         self.n_attitude = len(band)
-        self.gauge = Gauge(np.zeros((0, len(band))) if null is None else null, band)
+        observed = np.repeat(attitude.observed, attitude.components).astype(float) if attitude else 1.0
+        self.gauge = Gauge(np.zeros((0, len(band))) if null is None else null, band, observed)
         self.terms = terms
         self.size = size
         self.table: TableOperator | None = None
@@ -129,7 +130,9 @@ class System:
         on_table = TABLE_GOAL._replace(most_gain=goal.most_gain)
         iterate(steppers, exact, lambda rows: self.solve_on_table(rows, on_table).values, self)
         for each in steppers:
-            is_done = each.stop is Stop.CONVERGED and self.block_gain(each.residual) <= goal.threshold(each.gain)
+            is_done = each.stop is Stop.CONVERGED and self.block_gain(each.residual) <= goal.threshold(
+                each.gain
+            )
             if not is_done and each.stop is not Stop.UNBOUNDED:
                 each.go_on(goal)
 

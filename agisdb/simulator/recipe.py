@@ -111,7 +111,8 @@ class Recipe:
             f"the attitude is undetermined: {self.n_sources:,} sources give a knot interval of "
             f"{interval_s:g} s only {self.n_sources * of_source:.2g} transits. Take "
             f"{float(f'{wanted:.2g}'):,.0f} sources or more, raise attitude.knot_interval_s"
-            + ", or lower the scale" * (self.simulation.scan.law != "gaia")
+            + ", or lower the scale"
+            * (self.simulation.scan.law != "gaia")
         )
 
     @property
@@ -261,7 +262,9 @@ def _with_knots(recipe: Recipe) -> Settings:
             changes["order"] = 6  # the spline must follow the spin
         changes["knot_interval_s"] = float(f"{spin_deg / spin_deg_s:.3g}")
         has_gaps = simulation.dead_time or simulation.gap or simulation.gaps_file
-        is_free = attitude.reference != "none" and "min_transits_per_interval" not in attitude.model_fields_set
+        is_free = (
+            attitude.reference != "none" and "min_transits_per_interval" not in attitude.model_fields_set
+        )
         if has_gaps and is_free:
             changes["min_transits_per_interval"] = TRANSITS_AT_GAPS
     breaks = [int(t) for t in recipe.law.breaks_ns if mission.start_tcb_ns < t < mission.end_tcb_ns]

@@ -13,6 +13,7 @@ from ..engine import passes
 from ..engine.executor import Executor
 from ..engine.passes import Job, Outcome
 from ..errors import AgisError
+from ..store.files import FileSet
 from ..udfs.support.jit import Floats
 from ..udfs.support.lanes import aligned
 from ..udfs.support.tuples import Terms
@@ -53,7 +54,9 @@ class PassOperator:
         if keep_response:
             steps = self._steps = self._estimate.writer.new_scratch("steps")
         job = self._executor.share(self.product_job(directions))
-        products = -self._unknowns.rhs_of(self.run(partial(passes.multiply, job, steps)).sums, len(directions))
+        products = -self._unknowns.rhs_of(
+            self.run(partial(passes.multiply, job, steps)).sums, len(directions)
+        )
         for product, direction in zip(products, directions, strict=True):
             self._estimate.weak_prior.add_product(product, direction, self._estimate.gauge)
         return products
@@ -117,7 +120,7 @@ class PassOperator:
             transits=table and table(terms),
         )
 
-    def _evaluate(self, job: Job, targets: tuple[Path, Path] | None) -> Outcome:
+    def _evaluate(self, job: Job, targets: tuple[FileSet, FileSet] | None) -> Outcome:
         outcome = self.run(partial(passes.evaluate, self._executor.share(job), targets))
         prior = self._estimate.weak_prior.objective
         return replace(

@@ -92,7 +92,7 @@ def solve(
 def _resumed(
     state: State, writer: Writer, executor: Executor, options: SolveOptions, on_inner_step: Callable[[], None]
 ) -> tuple[ReducedSystem, Checkpoint]:
-    """The system, and the checkpoint from which the scheme goes on. Other options than the last start afresh."""
+    """The system, and the checkpoint from which the scheme goes on. Changed options start afresh."""
     before = state.notes["solution"]
     state = configure.without_orbits(state)
     if "A" in options.blocks:
@@ -161,8 +161,8 @@ def _finish(system: ReducedSystem, checkpoint: Checkpoint, align: Align, reason:
     elif reason == NOT_CONVERGED:
         cautions.append(
             f"The solve has not converged in {MAX_ITERATIONS} iterations, so the result is not the "
-            "least-squares solution. Longer knot intervals or fewer calibration cells make the problem better "
-            "determined."
+            "least-squares solution. Longer knot intervals or fewer calibration cells make the problem "
+            "better determined."
         )
     system.estimate.state = system.state.with_notes(cautions=list(filter(None, cautions)))
 

@@ -31,7 +31,9 @@ from .table_plan import Detail
 from .unknowns import Unknowns
 from .weights.weighting import with_new_noise
 
-LEAST_WEIGHT = 1e-10  # That of a coefficient, beside an observation's. It keeps the attitude's matrix regular.
+LEAST_WEIGHT = (
+    1e-10  # That of a coefficient, beside an observation's. It keeps the attitude's matrix regular.
+)
 
 
 @dataclass(frozen=True)
@@ -159,7 +161,9 @@ class ReducedSystem:
         attitude, null = self._attitude_block(outcome) if unknowns.n_attitude else (None, None)
         term_normals = normal_matrix(outcome.sums, unknowns.model, unknowns.solved_terms)
         self.term_blocks = {
-            name: ModelBlock(term_normals, unknowns.model, terms) for name, terms in unknowns.terms.items() if terms
+            name: ModelBlock(term_normals, unknowns.model, terms)
+            for name, terms in unknowns.terms.items()
+            if terms
         }
         self.counts = observation_counts(outcome.sums, unknowns.model)
         exact = self.operator.multiply

@@ -47,7 +47,7 @@ class WeakPrior(NamedTuple):
         return self.weight * float(self.offsets_mas @ self.offsets_mas)
 
     def extended(self, variances: Floats, observation_variance: float) -> "WeakPrior":
-        """With the coefficients that these variances show to be weak too. That leaves the objective as it is."""
+        """Add the coefficients that these variances show to be weak. That leaves the objective as it is."""
         new = np.setdiff1d(np.flatnonzero(variances > WEAK**2 * observation_variance), self.unknowns)
         return self._replace(
             unknowns=np.append(self.unknowns, new), offsets_mas=np.pad(self.offsets_mas, (0, len(new)))
@@ -69,5 +69,5 @@ class WeakPrior(NamedTuple):
 
     def _add_gradient(self, total: Floats, offsets_mas: Floats, gauge: Gauge) -> None:
         if len(self.unknowns):
-            gradient = np.bincount(self.unknowns, self.weight * offsets_mas, gauge.size)
+            gradient = np.bincount(self.unknowns, self.weight * offsets_mas, gauge.size).astype(float)
             total[: gauge.size] += gauge.without_torques(gradient)

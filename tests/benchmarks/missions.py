@@ -1,4 +1,4 @@
-"""Two hundred random missions, each solved by default and judged by cg. Their number does not follow `size`."""
+"""Two hundred random missions, each solved by default and judged by cg. `size` does not change them."""
 
 import logging
 import multiprocessing
@@ -33,4 +33,6 @@ def measure(folder, size):
         own = [each for each in verdicts if each.is_right and each.is_robust == is_robust]
         yield Row(f"{weights}: median", np.median([each.passes for each in own]), "passes")
         yield Row(f"{weights}: most", max(each.passes for each in own), "passes")
-        yield Row(f"{weights}: most that cg moves the median source", max(each.moved for each in own), "errors")
+        yield Row(
+            f"{weights}: most that cg moves the median source", max(each.moved for each in own), "errors"
+        )

@@ -7,9 +7,8 @@ import pytest
 from scipy.special import sph_harm_y
 
 import agisdb
-from agisdb.design.total import errors
-from agisdb.normal.krylov import Goal
 from agisdb.design.total.spectrum import Spectrum
+from agisdb.normal.krylov import Goal
 
 NAMES = ("ra", "dec", "parallax", "pmra", "pmdec")
 WAVE = {"name": "wave", "basis": ["fov * cos(spin_phase_rad) / 2"], "value": 0.1}

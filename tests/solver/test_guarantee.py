@@ -108,7 +108,8 @@ def test_the_first_step_that_raises_the_objective_is_not_committed(start, tmp_pa
 
 def test_exact_parallaxes_of_a_prior_do_not_end_the_solve(start, tmp_path):
     database = copy_of(start, tmp_path)
-    query = """SELECT source_id, ref_epoch, COLUMNS('^true_(ra|dec|parallax|pm.*)$') AS '\\1', 1e-6 AS parallax_error,
+    query = """SELECT source_id, ref_epoch, COLUMNS('^true_(ra|dec|parallax|pm.*)$') AS '\\1',
+        1e-6 AS parallax_error,
         1e3 AS ra_error, 1e3 AS dec_error, 1e3 AS pmra_error, 1e3 AS pmdec_error
         FROM errors JOIN catalogue USING (source_id)"""
     last = database.solve(weights="formal", prior=database.sql(query).df())
@@ -156,7 +157,11 @@ def test_knots_that_outnumber_the_observations_are_refused_before_any_work(start
 
 def test_the_prior_on_weak_coefficients_leaves_the_errors_of_a_dense_inverse(tiny):
     """The dense inverse has no such prior."""
-    config = {"simulation": {"dead_time": 0.2}, "attitude": {"min_transits_per_interval": 0}, "calibration": []}
+    config = {
+        "simulation": {"dead_time": 0.2},
+        "attitude": {"min_transits_per_interval": 0},
+        "calibration": [],
+    }
     database = tiny(config, sources=200)
     assert database.solve(weights="formal").iteration < 10
     assert database.sql("SELECT count(*) FROM attitude WHERE undetermined").fetchall()[0][0] > 3

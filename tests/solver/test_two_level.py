@@ -10,12 +10,12 @@ from scipy import sparse
 import agisdb
 from agisdb.engine import transits
 from agisdb.engine.executor import Threads
-from agisdb.solver.options import SolveOptions
 from agisdb.normal.krylov import Goal
 from agisdb.normal.table import operator
 from agisdb.solver import table_plan
-from agisdb.solver.table import TableFiles
+from agisdb.solver.options import SolveOptions
 from agisdb.solver.system import ReducedSystem
+from agisdb.solver.table import TableFiles
 from agisdb.sql import statement
 from agisdb.store.folder import writing
 
@@ -157,7 +157,10 @@ def test_many_directions_at_once_are_like_one_at_a_time(tiny, reference, order):
     with on_two_levels(database, "SACG") as system:
         directions = np.random.default_rng(2).normal(size=(3, system.unknowns.size))
         first = system.state.partitions[0]
-        for of in (system.normal.table.multiply, lambda some: transits.responses(system.normal.table.share(some), first)):
+        for of in (
+            system.normal.table.multiply,
+            lambda some: transits.responses(system.normal.table.share(some), first),
+        ):
             together, singly = of(directions), [of(each[None]) for each in directions]
             singly = np.concatenate(singly, axis=together.ndim - 2)
             assert np.nanmax(np.abs(together - singly)) < 1e-5 * np.nanmax(np.abs(singly))

@@ -134,9 +134,7 @@ def new_draft(plan: Plan, n_solved: int, powers: int, weights: Floats, rows: int
 def written(draft: Draft, powers: int) -> Table:
     table, used = draft.table, draft.used[0]
     rows = {name: getattr(table, name)[..., :used] for name in ("interval", "weight", *_ROW_LAST)}
-    return table._replace(
-        attitude=table.attitude[: used * attitude_width(powers, draft.plan)], **rows
-    )
+    return table._replace(attitude=table.attitude[: used * attitude_width(powers, draft.plan)], **rows)
 
 
 def joined(tables: list[Table]) -> Table:

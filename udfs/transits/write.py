@@ -192,7 +192,9 @@ def add_source(model: Model, terms: Terms, source: int, n_al: int, n: int, rows:
 
 
 @entry
-def add_sources(given: Equations, information: Floats, no_prior: Floats, own: Equations, draft: Draft) -> None:
+def add_sources(
+    given: Equations, information: Floats, no_prior: Floats, own: Equations, draft: Draft
+) -> None:
     """Make a row of each equation. The table's counts say which are whose, and ``own`` is scratch for one
     source. ``information`` holds the priors' normal matrices, and ``no_prior`` a zero for each parameter."""
     size = no_prior.size

@@ -84,7 +84,9 @@ def solved_system(state: State, writer: Writer, executor: Executor) -> tuple[Red
     return system, Alignment.of(state, executor, bool(system.unknowns.n_attitude))
 
 
-def covariance_of(system: ReducedSystem, solves: Solves, alignment: Alignment, functions: Functions) -> Floats:
+def covariance_of(
+    system: ReducedSystem, solves: Solves, alignment: Alignment, functions: Functions
+) -> Floats:
     executor, partitions = system.executor, system.state.partitions
     turns = executor.reduce(partial(_turns, executor.share((functions, alignment))), partitions, sum_arrays)
     loads, columns = executor.share(_Loads(functions, alignment, turns)), []

@@ -66,7 +66,9 @@ class InstrumentErrors:
         if system.normal.attitude is not None and "attitude_errors" in stored:
             variances, axes = np.linalg.eigh(frame_covariance)
             turns = (axes * np.sqrt(np.maximum(variances, 0.0))).T
-            squares = self._attitude + self._count * sum(self._angles(system.normal.gauge.of_frame(t)) ** 2 for t in turns)
+            squares = self._attitude + self._count * sum(
+                self._angles(system.normal.gauge.of_frame(t)) ** 2 for t in turns
+            )
             tables["attitude_totals"] = pa.table(
                 {
                     f"error_{axis}_total": total(stored["attitude_errors"], f"error_{axis}", squares[:, k])

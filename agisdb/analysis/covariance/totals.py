@@ -75,7 +75,12 @@ def with_totals(
     own = executor.reduce(partial(_frame_covariance, shared), state.partitions, sum_arrays)
     sample = -(-pairs.FAR_SOURCES // len(state.partitions))
     draws = _Draws(
-        alignment, writer.scratch, drawn, np.hstack(frame_errors), own + alignment.reference_covariance, sample
+        alignment,
+        writer.scratch,
+        drawn,
+        np.hstack(frame_errors),
+        own + alignment.reference_covariance,
+        sample,
     )
     files, samples, sums = [], [], pairs.no_sums(draws.frame_errors.shape[1])
     every = -(-len(state.partitions) // pairs.FAR_SOURCES)

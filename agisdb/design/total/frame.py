@@ -45,7 +45,9 @@ class CatalogueFrame:
         truth = {name: sources[name].to_numpy() for name in PARAMETERS}
         self._catalogue = with_floats(formal, truth).take(self._rows)
         gram = np.tensordot(null * is_solved[:, None], null, ((1, 2), (1, 2)))
-        alignment = Alignment.fixed_by(self._catalogue, self._reference, self._epoch, lambda: gram).within(free)
+        alignment = Alignment.fixed_by(self._catalogue, self._reference, self._epoch, lambda: gram).within(
+            free
+        )
         self._frame = alignment.frame_of(sources["source_id"], null, is_solved)
         self._of_reference, self._free = alignment.reference_covariance, free
 

@@ -125,7 +125,7 @@ def offsets_path(folder: Path, part: Part) -> Path:
 
 
 class GlobalSolution:
-    """The normal equations of a forecast. The unknowns are the attitude's coefficients, then the calibration."""
+    """The normal equations of a forecast. The unknowns are the attitude, and then the calibration."""
 
     def __init__(
         self, mission: Mission, parts: Sequence[Part], folder: Path, executor: Executor, held: Floats
@@ -146,15 +146,23 @@ class GlobalSolution:
         terms = {}
         if layouts := [each.layout for each in calibration.effects]:
             observed = np.split(normals.diagonal() > 0, np.cumsum([each.size for each in layouts]))
-            constraints = [each.constraints(own) for each, own in zip(calibration.effects, observed, strict=False)]
-            terms["C"] = TermBlock(normals, np.arange(calibration.size), layouts, range(len(layouts)), constraints)
+            constraints = [
+                each.constraints(own) for each, own in zip(calibration.effects, observed, strict=False)
+            ]
+            terms["C"] = TermBlock(
+                normals, np.arange(calibration.size), layouts, range(len(layouts)), constraints
+            )
         self.system = System(block, null, terms, len(block.band) + calibration.size, executor)
 
         plan = THREE_ANGLES._replace(functions=calibration.functions)
         each_alone = sparse.eye_array(calibration.size, format="csr")
-        self.table = self.system.table = TableOperator(folder / "table", plan, knots, each_alone, None, executor, parts)
+        self.table = self.system.table = TableOperator(
+            folder / "table", plan, knots, each_alone, None, executor, parts
+        )
         sky = coarse.Sky(parts, _members, sum(len(part.sources) for part in parts))
-        block.coarse = coarse.correction_for(block.band, sky, partial(self.table.patch_blocks, _members, sky.partitions), executor)
+        block.coarse = coarse.correction_for(
+            block.band, sky, partial(self.table.patch_blocks, _members, sky.partitions), executor
+        )
         if held.any():
             self.system.gauge.hold(held, self.table.multiply, self.system.size)
         self._parts = parts

@@ -72,14 +72,18 @@ class AttitudeBlock:
         self.components = len(diagonal) // attitude.knots.n_coefficients
         self.observed = diagonal.reshape(-1, self.components).any(axis=1)
         self._segment = segment_knots and segment_knots * self.components
-        self._weakest = damping or (DAMPING * float(np.median(diagonal[diagonal > 0])) if diagonal.any() else 1.0)
+        self._weakest = damping or (
+            DAMPING * float(np.median(diagonal[diagonal > 0])) if diagonal.any() else 1.0
+        )
         diagonal += self._weakest
         self.coarse: CoarseCorrection | None = None
         self.coarse_tried = False
 
     @cached_property
     def _factor(self) -> SegmentedFactor:
-        return SegmentedFactor(self.band, self._segment, SEGMENT_OVERLAP_KNOTS * self.components, PIVOT_TOLERANCE)
+        return SegmentedFactor(
+            self.band, self._segment, SEGMENT_OVERLAP_KNOTS * self.components, PIVOT_TOLERANCE
+        )
 
     def add_prior(self, unknowns: Ints, weight: float) -> None:
         """Add a weight to the diagonal in these places."""

@@ -101,7 +101,9 @@ class TableOperator:
         result[count:] = self._spreading @ values
         return np.ascontiguousarray(result.T[: len(directions)])
 
-    def patch_blocks(self, members_of: patches.MembersOf, partitions: Sequence[Numbered], chosen: patches.Patches) -> patches.Blocks:
+    def patch_blocks(
+        self, members_of: patches.MembersOf, partitions: Sequence[Numbered], chosen: patches.Patches
+    ) -> patches.Blocks:
         """For the coarse correction."""
         components = self._n_attitude // self._knots.n_coefficients
         shared = self._executor.share((self.place, chosen, self._knots, components))

@@ -32,6 +32,8 @@ def packed(
         design=np.zeros((size, most)),
         information=np.zeros((size, size)),
     )
-    given = Equations(*(np.ascontiguousarray(each, own.dtype) for each, own in zip(equations, scratch, strict=True)))
+    given = Equations(
+        *(np.ascontiguousarray(each, own.dtype) for each, own in zip(equations, scratch, strict=True))
+    )
     add_sources(given, np.ascontiguousarray(information), np.zeros(size), scratch, draft)
     return written(draft, powers)._replace(cell=terms[0], basis=terms[1])

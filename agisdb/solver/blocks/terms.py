@@ -84,7 +84,6 @@ class ModelBlock(TermBlock):
         if not self.solver.undetermined.any():
             return []
         most = {
-            effect: other
-            for effect, other, _ in sorted(self.solver.duplicates(), key=lambda found: found[2])
+            effect: other for effect, other, _ in sorted(self.solver.duplicates(), key=lambda found: found[2])
         }
         return [(effect, other) for effect, other in most.items() if effect != other]

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from ...engine.passes import Outcome
 from ...store.state import State
 from ...udfs.support.jit import Floats
+from ..system import Evaluation
 from ..table_plan import Detail
 from ..weights.renewal import Weights
 
@@ -91,15 +91,19 @@ class Checkpoint:
     def stored(self, state: State) -> State:
         """The state with this checkpoint in the note ``memory`` and the tables ``memory_*``."""
         note = {name: getattr(self, name) for name in ("evaluations", "objective", "n_primary")}
-        note |= {name: asdict(getattr(self, name)) for name in ("weights", "simple", "conjugate", "two_level")}
+        note |= {
+            name: asdict(getattr(self, name)) for name in ("weights", "simple", "conjugate", "two_level")
+        }
         tables = {
             f"memory_{name}": pa.table({name: self.vectors[name]}) if name in self.vectors else None
             for name in VECTORS
         }
         return state.with_notes(memory=note).with_tables(**tables)
 
-    def count(self, outcome: Outcome) -> None:
-        """Note an evaluating pass."""
+    def count(self, here: Evaluation, scheme: str) -> None:
+        """Note an evaluating pass, which may freeze the weights."""
+        outcome = here.outcome
+        self.weights.note_pass(outcome.significance.size, here.noise_change, scheme)
         self.evaluations += 1
         self.objective = outcome.objective
         self.n_primary = outcome.n_sources

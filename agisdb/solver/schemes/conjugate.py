@@ -13,14 +13,20 @@ QUIET_STEPS = 2  # This many in a row below the target end a run.
 # A run ends when its updates have fallen by this factor. The first must soon linearise again, and while the
 # weights are open there is no point in more.
 FIRST_RUN_FALL, OPEN_RUN_FALL = 1e-3, 0.05
-TRUSTED_FALL = 1e-3  # Below this share of the objective, the linear prediction's error may be all that is left.
+TRUSTED_FALL = (
+    1e-3  # Below this share of the objective, the linear prediction's error may be all that is left.
+)
 TRUSTED_MISS = 0.01  # Once a prediction has erred by this share of the objective, each step is measured.
 
 
 def conjugate_gradients(system: ReducedSystem, checkpoint: Checkpoint, refresh: Refresh) -> Iterator[Step]:
     """Runs of steps with frozen weights. Each starts with an evaluating pass, which linearises again."""
     while True:
-        yield _step(system, checkpoint) if checkpoint.conjugate.in_run else _restart(system, checkpoint, refresh)
+        yield (
+            _step(system, checkpoint)
+            if checkpoint.conjugate.in_run
+            else _restart(system, checkpoint, refresh)
+        )
 
 
 def hybrid(system: ReducedSystem, checkpoint: Checkpoint, refresh: Refresh) -> Iterator[Step]:

@@ -31,8 +31,12 @@ def simple_iteration(system: ReducedSystem, checkpoint: Checkpoint, *, accelerat
     damping = 1.8 / len(options.blocks) if options.is_jacobi else 1.0
     # The objective is that of fitted sources, which Jacobi's are not; and an accelerated step may overshoot.
     may_rise = options.is_jacobi or max(latest.factors[-1:], default=1.0) > 1.0
-    here = evaluate(system, checkpoint, may_rise=may_rise, post_fit=not options.is_jacobi, source_factor=damping)
-    factor = _acceleration(checkpoint, here.outcome.sample) if accelerate and checkpoint.evaluations > 3 else 1.0
+    here = evaluate(
+        system, checkpoint, may_rise=may_rise, post_fit=not options.is_jacobi, source_factor=damping
+    )
+    factor = (
+        _acceleration(checkpoint, here.outcome.sample) if accelerate and checkpoint.evaluations > 3 else 1.0
+    )
     update = np.zeros(system.unknowns.size)
     for index, group in enumerate(options.groups):
         rhs = system.look(post_fit=False) if index else here.rhs

@@ -37,16 +37,16 @@ def evaluate(
     system: ReducedSystem, checkpoint: Checkpoint, *, may_rise: bool = False, **options: float | bool
 ) -> Evaluation:
     """An evaluating pass, which renews open weights. It ends the solve if the objective has risen."""
-    weights = checkpoint.weights
-    here = system.evaluate(reweigh=not weights.frozen, **options)  # type: ignore[arg-type]
+    reweigh = not checkpoint.weights.frozen
+    here = system.evaluate(reweigh=reweigh, **options)  # type: ignore[arg-type]
     before, now = system.last_objective, here.outcome.former_objective
     if not may_rise and now > (1 + DIVERGENCE) * before + here.outcome.n_sources * DIVERGENCE:
         raise AgisError(
-            f"{system.state.root}: the solution diverges: a step has raised the objective from {before:.7g} to "
-            f"{now:.7g}, and was not kept. The equations are far from linear, as they are with gross outliers "
-            "under formal weights, or with a start that is degrees off. The iterations before are kept"
+            f"{system.state.root}: the solution diverges: a step has raised the objective from "
+            f"{before:.7g} to {now:.7g}, and was not kept. The equations are far from linear, as they are "
+            "with gross outliers under formal weights, or with a start that is degrees off. The iterations "
+            "before are kept"
         )
     system.last_objective = here.outcome.objective
-    weights.note_pass(here, system.options.scheme)
-    checkpoint.count(here.outcome)
+    checkpoint.count(here, system.options.scheme)
     return here

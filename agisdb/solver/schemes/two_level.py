@@ -30,7 +30,9 @@ from .step import ROUNDING_MAS, Refresh, Step, is_at_rest, tolerance_mas
 INNER_TOLERANCE, OPEN_INNER_TOLERANCE = 0.01, 0.05
 KEPT_DIRECTIONS, KEPT_BYTES = 600, 1 << 30  # Those of the inner solves.
 KEPT_STEPS = 8
-SLOW_FALL = 0.1  # With frozen weights, a good table leaves less than this share of the error to the next step.
+SLOW_FALL = (
+    0.1  # With frozen weights, a good table leaves less than this share of the error to the next step.
+)
 NO_FALL = 0.7  # From this share on, steps without a table would do as well.
 WORST_LENGTH = 1.4  # A good table has the length of a step right to within this factor.
 MOST_FAILURES = 3  # of a full table
@@ -106,7 +108,7 @@ class TwoLevel:
         """A solve that had converged needs one pass, and no table, to show that it still has."""
         here = self._system.evaluate()
         if is_at_rest(self._system, here):
-            self._checkpoint.count(here.outcome)
+            self._checkpoint.count(here, "two-level")
             return Step("two-level", here.outcome, converged=True)
         self._own.phase = Phase.CONVERGING
         return None
@@ -118,8 +120,7 @@ class TwoLevel:
         here = self._system.evaluate(reweigh=is_first, table=self._own.detail)
         refuse_if_too_sparse(self._system, here.outcome)
         if is_first:
-            checkpoint.weights.note_pass(here, "two-level")
-            checkpoint.count(here.outcome)
+            checkpoint.count(here, "two-level")
         if is_first or self._wants_table:
             self._note_new_table()
         self._inner.forget()
@@ -143,9 +144,11 @@ class TwoLevel:
         return Proposal(step, float(step @ rhs), found.stop)
 
     def _inner_goal(self) -> Goal:
-        """Near convergence an inner solve leaves what would move the sources by far less than the tolerance."""
+        """Near convergence an inner solve leaves what would move the sources far less than the tolerance."""
         if not self._checkpoint.weights.frozen:
-            return Goal(OPEN_INNER_TOLERANCE if self._checkpoint.evaluations > 1 else INNER_TOLERANCE, latest=2)
+            return Goal(
+                OPEN_INNER_TOLERANCE if self._checkpoint.evaluations > 1 else INNER_TOLERANCE, latest=2
+            )
         negligible = 0.0
         if self._taken and self._taken.size_mas:
             negligible = self._taken.gain * (0.1 * tolerance_mas(self._system) / self._taken.size_mas) ** 2
@@ -206,8 +209,7 @@ class TwoLevel:
     def _accept(self, here: Evaluation, proposal: Proposal, trial: Evaluation, length: float) -> Step:
         system, checkpoint, own = self._system, self._checkpoint, self._own
         was_frozen = checkpoint.weights.frozen
-        checkpoint.weights.note_pass(trial, "two-level")
-        checkpoint.count(trial.outcome)
+        checkpoint.count(trial, "two-level")
         size_mas = trial.outcome.updates.size
         if was_frozen:
             self._keep(proposal.step, system.normal.unbalanced(here.rhs - trial.rhs))
@@ -247,7 +249,10 @@ class TwoLevel:
     def _is_rounding(self, here: Evaluation, proposal: Proposal) -> bool:
         """Whether neither the step nor the exact residual is more than the rounding of the residuals."""
         floor_mas = 0.1 * ROUNDING_MAS
-        return proposal.gain < floor_mas**2 * here.outcome.weight and self._system.residual_mas(here.rhs) < floor_mas
+        return (
+            proposal.gain < floor_mas**2 * here.outcome.weight
+            and self._system.residual_mas(here.rhs) < floor_mas
+        )
 
     def _improve_table(self) -> bool:
         """Have the next pass write a better table. False if there is none."""

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-from ..system import Evaluation
-
 # In standard errors of the parallax. A simple iteration moves only part of the way, so it must move less.
 SETTLED_UPDATE = {"si": 2e-4, "asi": 2e-4, "cg": 2e-3, "hybrid": 2e-3, "two-level": 2e-3}
 UNSETTLED_UPDATE = 0.02
@@ -24,13 +22,13 @@ class Weights:
         """Whether they were frozen, at the limit of renewals, while they still mattered."""
         return self.frozen and self.last_move >= UNSETTLED_UPDATE
 
-    def note_pass(self, here: Evaluation, scheme: str) -> None:
-        """Count an evaluating pass, and freeze the weights if it has barely changed them."""
+    def note_pass(self, move: float, noise_change: float, scheme: str) -> None:
+        """Count an evaluating pass, and freeze the weights if it barely moved the sources and the noise."""
         if self.frozen:
             return
         self.renewals += 1
-        self.last_move = here.outcome.significance.size
-        settled = self.last_move < SETTLED_UPDATE[scheme] and here.noise_change < SETTLED_NOISE
+        self.last_move = move
+        settled = self.last_move < SETTLED_UPDATE[scheme] and noise_change < SETTLED_NOISE
         settled |= self.renewals >= PATIENT_RENEWALS[scheme] and self.last_move < UNSETTLED_UPDATE / 2
         self.frozen = (settled and self.renewals > 1) or self.renewals >= MAX_RENEWALS[scheme]
 

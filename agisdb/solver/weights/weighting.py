@@ -16,7 +16,9 @@ MEAN_NOISE_CHANGE, LARGEST_NOISE_RISE = 0.7, 1.4
 HARMFUL_NOISE_RISE = 2.8  # beyond it, a stretch of attitude is written off as outliers
 
 
-def with_new_noise(estimate: Estimate, run: Callable[..., Outcome], *, lenient: bool) -> tuple[Outcome, float]:
+def with_new_noise(
+    estimate: Estimate, run: Callable[..., Outcome], *, lenient: bool
+) -> tuple[Outcome, float]:
     """Weigh with the last estimate of the attitude noise; and again, if the new one is far from it.
 
     ``run`` is a pass, and takes the noise of the stored weights. If ``lenient``, only a harmful rise counts.
