@@ -47,6 +47,7 @@ class Solution(NamedTuple):
     values: Floats  # [right-hand side, unknown]
     gains: Floats
     stop: Stop  # The worst reason among the right-hand sides.
+    steps: int  # The most that any of them has taken.
 
 
 class Space(Protocol):
@@ -202,6 +203,7 @@ def iterate(
         np.array([space.allowed_step(each.solution) for each in steppers]),
         np.array([each.gain for each in steppers]),
         worst(each.stop for each in steppers if each.stop),
+        max(len(each.gains) for each in steppers),
     )
 
 

@@ -101,11 +101,11 @@ class System:
         steppers = [Stepper(row, self, goal, kept) for row in rhs]
         return iterate(steppers, self.multiply_on_table, self._precondition_rows, self)
 
-    def solve(self, rhs: Floats, goal: Goal) -> Solution:
+    def solve(self, rhs: Floats, goal: Goal, kept: Directions | None = None) -> Solution:
         """Solve S x = b for each row. The table only proposes directions, so it cannot spoil the result."""
         if self._exact is None:
-            return self.solve_on_table(rhs, goal)
-        steppers = [Stepper(row, self, goal) for row in rhs]
+            return self.solve_on_table(rhs, goal, kept)
+        steppers = [Stepper(row, self, goal, kept) for row in rhs]
         if self.table is not None:
             self._lead_by_table(steppers, self._exact, goal)
         return iterate(steppers, self._exact, self._precondition_rows, self)

@@ -16,7 +16,7 @@ from . import configure, following, schemes
 from .findings import diagnosis, sparseness, truth
 from .findings.joint import prior_cautions
 from .options import SolveOptions
-from .schemes.checkpoint import Checkpoint, Phase
+from .schemes.checkpoint import Checkpoint
 from .schemes.step import Step
 from .stored_attitude import attitude_of, has_reference, with_reference_turned
 from .system import ReducedSystem
@@ -112,7 +112,7 @@ def _resumed(
     system = ReducedSystem(state, writer, executor, options)
     system.estimate.forget_weights = reweighted
     system.on_inner_step = on_inner_step
-    if options.scheme == "two-level" and checkpoint.two_level.phase is not Phase.WITHOUT_TABLE:
+    if options.scheme == "two-level":
         return system, checkpoint
     # The matrices are not stored. They also say what part of the correction is a turn of the frame.
     if checkpoint.conjugate.in_run:

@@ -15,6 +15,7 @@ from agisdb.solver import solve as solving
 from agisdb.solver.estimate import Estimate
 from agisdb.solver.operator import PassOperator
 from agisdb.solver.system import ReducedSystem
+from agisdb.store.state import read_state
 
 CONFIG = {
     "simulation": {"years": 1.5, "dead_time": 0.1},
@@ -65,7 +66,7 @@ def test_a_spoilt_table_costs_passes_but_not_the_answer(start, by_cg, tmp_path, 
     database = copy_of(start, tmp_path)
     assert database.solve("SACG", weights="formal").stop_reason == "converged"
     objectives = log_of(database)["objective"].to_numpy()
-    assert (np.diff(objectives) < 1e-8 * objectives[1:]).all()
+    assert (np.diff(objectives) < 2e-8 * objectives[1:]).all()  # Aligning the frame changes it that much.
     assert largest_difference_uas(database, by_cg) < 0.1
 
 
@@ -87,7 +88,8 @@ def test_a_spoilt_table_does_not_harm_total_errors(by_cg, tmp_path, monkeypatch,
 
 def test_a_breakdown_is_no_result(by_cg, tmp_path, monkeypatch):
     database = copy_of(by_cg, tmp_path)
-    monkeypatch.setattr(PassOperator, "multiply", lambda _, rows, **__: -rows)
+    multiply = PassOperator.multiply
+    monkeypatch.setattr(PassOperator, "multiply", lambda *given, **named: -multiply(*given, **named))
     monkeypatch.setattr(TableOperator, "multiply", lambda _, rows: -rows)
     with pytest.raises(agisdb.AgisError, match="total errors cannot be computed"):
         database.covariance()
@@ -155,16 +157,12 @@ def test_knots_that_outnumber_the_observations_are_refused_before_any_work(start
         agisdb.simulate(tmp_path / "close.agis", config=close, sources=200)
 
 
-def test_the_prior_on_weak_coefficients_leaves_the_errors_of_a_dense_inverse(tiny):
-    """The dense inverse has no such prior."""
-    config = {
-        "simulation": {"dead_time": 0.2},
-        "attitude": {"min_transits_per_interval": 0},
-        "calibration": [],
-    }
-    database = tiny(config, sources=200)
+def test_the_prior_on_weak_coefficients_leaves_the_errors_of_a_dense_inverse(tmp_path):
+    """The dense inverse has no such prior. Three quasars and a late epoch also try the frame rotator."""
+    config = {"simulation": {"years": 1.2}, "attitude": {"knot_interval_s": 40_000}}
+    database = agisdb.simulate(tmp_path / "weak.agis", "hipparcos", config=config, sources=200)
     assert database.solve(weights="formal").iteration < 10
-    assert database.sql("SELECT count(*) FROM attitude WHERE undetermined").fetchall()[0][0] > 3
+    assert read_state(database.path).tables["attitude_prior"].num_rows > 3
     source_ids, dense, _ = dense_covariance(database)
     found = database.covariance(source_ids[:6])["covariance"].to_numpy().reshape(30, 30)
     assert np.sqrt(found.diagonal()[2::5]) == pytest.approx(np.sqrt(dense.diagonal()[2:30:5]), rel=0.01)
@@ -172,7 +170,20 @@ def test_the_prior_on_weak_coefficients_leaves_the_errors_of_a_dense_inverse(tin
 
 def test_sky_mappers_hold_the_origin_across_scan_where_they_alone_measure_it(tiny):
     effects = [{"preset": "large_scale_al", "interval_days": 600}, {"preset": "large_scale_ac"}]
-    database = tiny({"simulation": {"ac_brighter_than": -2}, "calibration": effects})
+    database = tiny(
+        {"simulation": {"ac_brighter_than": -2, "calibration_rms_mas": 0}, "calibration": effects}
+    )
     assert database.solve(weights="formal").iteration < 10
     query = "SELECT max(abs(value / error)) FROM calibration WHERE effect = 'large_scale_ac' AND n_obs > 0"
     assert database.sql(query).fetchall()[0][0] < 4
+
+
+def test_a_turn_of_the_frame_that_spoils_the_fit_is_not_committed(start, tmp_path, monkeypatch):
+    def spoilt(system, _):
+        system.estimate.move(np.full(system.unknowns.size, 1e3))
+
+    monkeypatch.setattr(solving, "_refresh", spoilt)
+    database = copy_of(start, tmp_path)
+    with pytest.raises(agisdb.AgisError, match="the solution diverges"):
+        database.solve(weights="formal")
+    assert not len(log_of(database))

@@ -51,8 +51,9 @@ def passes_of(database):
 
 @pytest.mark.parametrize("order", [4, 6])
 @pytest.mark.parametrize(("reference", "tolerance"), [("none", 1e-4), ("law", 0.02)])
-def test_the_table_is_that_of_the_plain_statement(tiny, reference, order, tolerance):
+def test_the_table_is_that_of_the_plain_statement(tiny, monkeypatch, reference, order, tolerance):
     """With a reference, the table keeps a product of means in place of the mean of a product."""
+    monkeypatch.setitem(table_plan.FINENESS, table_plan.Detail.COMPACT, 0.0)  # The statement cuts no transit.
     attitude = {"reference": reference, "order": order}
     database = tiny({"attitude": attitude, "calibration": [], "simulation": {"years": 1}}, sources=100)
     database.solve("S", weights="formal")

@@ -29,6 +29,7 @@ _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6744897501960817
 _LEAST_SCATTER_MAS = 1e-5
 _STELLAR_MAS_YR, _STELLAR_SIGMAS = 2.0, 5.0
 _CONVERGED_MAS = 1e-7
+_CORRELATED_RATIO = 3.0  # Two scales within this factor keep the whole of their correlation.
 _START_ROUNDS, _MOST_ROUNDS = 8, 100
 
 
@@ -171,9 +172,11 @@ class _Problem:
     def solve(self, weights: Floats, scales: Floats) -> tuple[Floats, Floats]:
         """The gain [9, m, 4] from differences to unknowns, and the covariance [9, 9] of those."""
         root = np.sqrt(weights)
-        inner = (
-            self.correlations * root[:, :, None] * root[:, None, :] + np.eye(4) * (1 - weights)[:, None, :]
-        )
+        # A large scatter of only the motions, or only the positions, is not correlated with the others.
+        # If it were, the spin would grow to explain the positions, and the motions' scale with it.
+        ratios = np.minimum.outer(scales, scales) / np.maximum.outer(scales, scales)
+        correlations = self.correlations * np.minimum(_CORRELATED_RATIO * ratios, 1.0)
+        inner = correlations * root[:, :, None] * root[:, None, :] + np.eye(4) * (1 - weights)[:, None, :]
         outer = (root / (self.errors * scales))[:, :, None]
         weighted = outer * np.linalg.solve(inner, outer * self.design)
         normal = np.tensordot(self.design, weighted, axes=([0, 1], [0, 1]))

@@ -60,7 +60,6 @@ class TableOperator:
         self._n_attitude = plan.components * knots.n_coefficients
         self._averaging = averaging
         self._spreading = sparse.csr_array(averaging.T)
-        self.products = 0
         self.on_product: Callable[[], None] = lambda: None
 
     def multiply(self, directions: Floats) -> Floats:
@@ -82,7 +81,6 @@ class TableOperator:
         """The sums that a task forms over the table's rows. They leave out the blocks' own matrices."""
         knots, count, steps = self._knots, self._n_attitude, self._steps(directions)
         attitude, values = np.zeros(steps.attitude.shape), np.zeros(steps.values.shape)
-        self.products += 1
         self.on_product()
         progress, self._executor.on_task = self._executor.on_task, None  # a bar would only flicker
         try:

@@ -55,7 +55,7 @@ def weakness(system: ReducedSystem, errors: Floats) -> Weakness | None:
     goal = Goal(
         negligible_gain=UNRESOLVED, most_steps=MAX_STEPS, most_gain=100 * UNDETERMINED**2 * len(index)
     )
-    responses, gains, _ = system.normal.solve_roughly(loads, goal)
+    responses, gains, _, _ = system.normal.solve_roughly(loads, goal)
     bounds = np.abs(responses[:, unknowns.n_attitude :]) / np.sqrt(np.maximum(gains, 1e-300))[:, None]
     inflation = np.nan_to_num(bounds.max(axis=0) / np.where(errors > 0, errors, np.nan))
     if not (inflation > WEAK).any():

@@ -28,7 +28,7 @@ def refuse_if_too_sparse(system: ReducedSystem, outcome: Outcome) -> None:
     transit_s = following.transit_s(system.state) if is_mission else 0.0
     # A transit tells of its source only if another shares the knot interval.
     spare = intervals_reached(transit_s, np.median(lengths_s)) * outcome.n_transits - 5 * outcome.n_sources
-    has_enough = spare >= (2 if is_mission else 1) * len(lengths_s)
+    has_enough = bool(spare >= (2 if is_mission else 1) * len(lengths_s))
     weak_share = len(system.estimate.weak_prior.unknowns) / (block.components * block.observed.sum())
     if has_enough and weak_share <= MOST_WEAK_SHARE:
         return

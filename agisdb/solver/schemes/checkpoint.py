@@ -44,7 +44,7 @@ class Phase(StrEnum):
     RENEWING = "renewing"  # Each pass renews the robust weights.
     CONVERGING = "converging"  # The weights are frozen.
     CONVERGED = "converged"
-    WITHOUT_TABLE = "without table"  # Even a full table has misled, and the scheme cg has taken over.
+    WITHOUT_TABLE = "without table"  # Even a full table has misled, so the inner solves make passes.
 
 
 @dataclass

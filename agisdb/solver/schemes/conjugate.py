@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 
-from ...errors import AgisError
 from ...normal.krylov import Goal, Stepper, Stop
 from ..system import ReducedSystem
 from .checkpoint import Checkpoint, ConjugateCheckpoint
 from .simple import WARM_UP, simple_iteration
-from .step import Refresh, Step, evaluate, is_at_rest, tolerance_mas
+from .step import Refresh, Step, breakdown, evaluate, is_at_rest, tolerance_mas
 
 QUIET_STEPS = 2  # This many in a row below the target end a run.
 # A run ends when its updates have fallen by this factor. The first must soon linearise again, and while the
@@ -66,11 +65,7 @@ def _step(system: ReducedSystem, checkpoint: Checkpoint) -> Step:
 
     residual_mas = system.residual_mas(stepper.residual)
     if has_broken_down and residual_mas >= tolerance:
-        raise AgisError(
-            f"{system.state.root}: the solve has broken down, because the normal equations are singular to "
-            "within rounding. The iterations before are kept. Add sources, raise attitude.knot_interval_s, "
-            "or constrain or remove a calibration effect that repeats the attitude or the sources"
-        )
+        raise breakdown(system)
     size = outcome.updates.size
     run.largest = max(run.largest, size)
     run.settled = max(size, residual_mas) < tolerance

@@ -1,5 +1,6 @@
 """What all schemes share: the result of an iteration, and the tests for convergence and for divergence."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -39,14 +40,30 @@ def evaluate(
     """An evaluating pass, which renews open weights. It ends the solve if the objective has risen."""
     reweigh = not checkpoint.weights.frozen
     here = system.evaluate(reweigh=reweigh, **options)  # type: ignore[arg-type]
-    before, now = system.last_objective, here.outcome.former_objective
-    if not may_rise and now > (1 + DIVERGENCE) * before + here.outcome.n_sources * DIVERGENCE:
+    if may_rise:
+        system.last_objective = math.inf
+    refuse_rise(system, here.outcome)
+    checkpoint.count(here, system.options.scheme)
+    return here
+
+
+def refuse_rise(system: ReducedSystem, outcome: Outcome) -> None:
+    """End the solve if this pass shows a higher objective than the last did."""
+    before, now = system.last_objective, outcome.former_objective
+    if now > (1 + DIVERGENCE) * before + outcome.n_sources * DIVERGENCE:
         raise AgisError(
             f"{system.state.root}: the solution diverges: a step has raised the objective from "
             f"{before:.7g} to {now:.7g}, and was not kept. The equations are far from linear, as they are "
             "with gross outliers under formal weights, or with a start that is degrees off. The iterations "
             "before are kept"
         )
-    system.last_objective = here.outcome.objective
-    checkpoint.count(here, system.options.scheme)
-    return here
+    system.last_objective = outcome.objective
+
+
+def breakdown(system: ReducedSystem) -> AgisError:
+    return AgisError(
+        f"{system.state.root}: the solve has broken down, because the normal equations are singular to "
+        "within rounding, or far from linear. The iterations before are kept. Add sources, raise "
+        "attitude.knot_interval_s, or constrain or remove a calibration effect that repeats the attitude or "
+        "the sources"
+    )

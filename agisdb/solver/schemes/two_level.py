@@ -6,6 +6,7 @@ has raised the objective is taken back, so nothing that the table holds can harm
 
 The same pass measures the table: the objective shows the best length of the step, and the change of r is S p.
 A table that breaks down, misjudges a step or leaves too much to the next is written anew, in more detail.
+If even the full table fails, the inner solves use S itself, at a pass for each step.
 """
 
 import math
@@ -17,14 +18,14 @@ import numpy as np
 from ...engine.passes import Outcome
 from ...normal.krylov import Directions, Goal, Stop
 from ...udfs.support.jit import Floats
+from ..estimate import LARGEST_STEP_MAS
 from ..findings.sparseness import refuse_if_too_sparse
 from ..system import Evaluation, ReducedSystem
 from ..table_plan import Detail
 from ..weights import noise
 from ..weights.weighting import expect_noise, noise_step
 from .checkpoint import Checkpoint, Phase
-from .conjugate import conjugate_gradients
-from .step import ROUNDING_MAS, Refresh, Step, is_at_rest, tolerance_mas
+from .step import ROUNDING_MAS, Refresh, Step, breakdown, is_at_rest, refuse_rise, tolerance_mas
 
 # The share of the error that an inner solve leaves. While the weights are open, a renewal brings more anyway.
 INNER_TOLERANCE, OPEN_INNER_TOLERANCE = 0.01, 0.05
@@ -35,7 +36,8 @@ SLOW_FALL = (
 )
 NO_FALL = 0.7  # From this share on, steps without a table would do as well.
 WORST_LENGTH = 1.4  # A good table has the length of a step right to within this factor.
-MOST_FAILURES = 3  # of a full table
+FRAME_SHARE = 1e-8  # Aligning the frame can change the objective by this share, whatever the step does.
+MOST_FAILURES = 3  # These are allowed to the full table, and then to the exact operator.
 LARGEST_DRIFT = 0.05  # of the weights from the table's, in standard errors of the parallax
 LARGEST_NOISE_DRIFT = 0.4  # in the logarithm of any weight
 GROSS_SHARE = 0.7  # A step that takes more of the objective leaves little of the attitude noise.
@@ -56,11 +58,9 @@ class Taken(NamedTuple):
 
 def two_level(system: ReducedSystem, checkpoint: Checkpoint, refresh: Refresh) -> Iterator[Step]:
     scheme = TwoLevel(system, checkpoint, refresh)
-    while checkpoint.two_level.phase is not Phase.WITHOUT_TABLE:
+    while True:
         if step := scheme.attempt():
             yield step
-    system.drop_table()
-    yield from conjugate_gradients(system, checkpoint, refresh)
 
 
 class TwoLevel:
@@ -90,7 +90,8 @@ class TwoLevel:
             return self._confirm()
         here = self._here = self._here or self._start()
         proposal = self._shorter or self._propose(here)
-        if proposal.stop is Stop.BREAKDOWN and self._improve_table():
+        if proposal.stop is Stop.BREAKDOWN and not self._is_rounding(here, proposal):
+            self._fail(give_up=True)
             self._here = None
             return None
         self._judge_fall(here, proposal)
@@ -98,7 +99,7 @@ class TwoLevel:
         before = system.estimate.mark()
         trial = self._evaluate_after(here, proposal)
         length = self._best_length(here, proposal, trial)
-        if not trial.outcome.former_objective <= here.outcome.objective + _rounding(here.outcome):
+        if not self._has_lowered(here, trial, length):
             system.estimate.go_back(before)
             self._reject(proposal, length)
             return None
@@ -117,30 +118,41 @@ class TwoLevel:
         """A pass at the present values, which writes the table. Only a solve's first renews the weights."""
         checkpoint = self._checkpoint
         is_first = not checkpoint.evaluations
-        here = self._system.evaluate(reweigh=is_first, table=self._own.detail)
+        self._system.drop_table()
+        here = self._system.evaluate(reweigh=is_first, table=self._detail)
+        refuse_rise(self._system, here.outcome)
         refuse_if_too_sparse(self._system, here.outcome)
         if is_first:
             checkpoint.count(here, "two-level")
         if is_first or self._wants_table:
             self._note_new_table()
         self._inner.forget()
-        self._own.phase = Phase.CONVERGING if checkpoint.weights.frozen else Phase.RENEWING
+        self._note_phase()
         return here
+
+    @property
+    def _detail(self) -> Detail | None:
+        return None if self._own.phase is Phase.WITHOUT_TABLE else self._own.detail
+
+    def _note_phase(self) -> None:
+        if self._own.phase is not Phase.WITHOUT_TABLE:
+            self._own.phase = Phase.CONVERGING if self._checkpoint.weights.frozen else Phase.RENEWING
 
     def _propose(self, here: Evaluation) -> Proposal:
         """The best combination of the earlier steps, and the table's solution for what that leaves."""
         system, weights = self._system, self._checkpoint.weights
-        assert system.normal.table is not None
         if weights.frozen or weights.renewals > 1:  # The first robust weights say little of the sky.
             system.add_coarse_correction()
         if not weights.frozen:  # The step shapes the weights, and must be that of a resumed solve.
             self._inner.forget()
         rhs = system.normal.unbalanced(here.rhs)
         known, explained = self._steps.best(rhs)
-        products = system.normal.table.products
-        found = system.normal.solve_on_table((rhs - explained)[None], self._inner_goal(), self._inner)
-        self._inner_steps += system.normal.table.products - products
+        solve = system.normal.solve_on_table if system.normal.table else system.normal.solve
+        found = solve((rhs - explained)[None], self._inner_goal(), self._inner)
+        self._inner_steps += found.steps
         step = system.normal.allowed_step(known + self._steps.conjugate(found.values[0]))
+        if not (np.abs(step) < LARGEST_STEP_MAS).all():
+            return Proposal(np.zeros(len(step)), 0.0, Stop.BREAKDOWN)
         return Proposal(step, float(step @ rhs), found.stop)
 
     def _inner_goal(self) -> Goal:
@@ -160,8 +172,11 @@ class TwoLevel:
             return
         fall = math.sqrt(max(proposal.gain, 0.0) / self._taken.gain) if self._taken.gain > 0 else math.inf
         is_last = fall * self._taken.size_mas < tolerance_mas(self._system)
-        if fall > SLOW_FALL and not is_last and not self._improve_table() and fall > NO_FALL:
-            self._count_failure()
+        if fall > SLOW_FALL and not is_last and self._detail is not None:
+            if fall > NO_FALL:
+                self._fail()
+            else:
+                self._improve_table()
 
     def _evaluate_after(self, here: Evaluation, proposal: Proposal) -> Evaluation:
         """Take the step, and make the pass there."""
@@ -179,8 +194,12 @@ class TwoLevel:
                 or own.drift + weights.last_move > LARGEST_DRIFT
                 or own.noise_drift + noise_step(system.state, coming, used) > LARGEST_NOISE_DRIFT
             )
-        table = own.detail if self._has_new_table else None
-        trial = system.evaluate(reweigh=not weights.frozen, table=table, keep_matrices=True)
+        table = self._detail if self._has_new_table else None
+        if self._detail is None:
+            system.drop_table()
+        trial = system.evaluate(
+            reweigh=not weights.frozen, table=table, keep_matrices=self._detail is not None
+        )
         self._noise_step = noise_step(
             system.state, noise.columns(system.state.tables["attitude_noise"], "variance"), used
         )
@@ -194,10 +213,15 @@ class TwoLevel:
             curvature = trial.outcome.former_objective - here.outcome.objective + 2 * proposal.gain
         return proposal.gain / curvature if curvature > 0 else math.inf
 
+    def _has_lowered(self, here: Evaluation, trial: Evaluation, length: float) -> bool:
+        """Whether the step has lowered the objective. A step of less than twice its best length does."""
+        rise = trial.outcome.former_objective - here.outcome.objective
+        is_the_frames = rise <= FRAME_SHARE * here.outcome.objective and 0.5 < length < math.inf
+        return rise <= _rounding(here.outcome) or (self._checkpoint.weights.frozen and is_the_frames)
+
     def _reject(self, proposal: Proposal, length: float) -> None:
         """Try the step again at its best length. If that fails too, start afresh from the present values."""
-        if not self._improve_table():
-            self._count_failure()
+        self._fail()
         self._wants_table = True
         self._taken = None
         if self._shorter is None and 0 < length < 1:
@@ -210,6 +234,7 @@ class TwoLevel:
         system, checkpoint, own = self._system, self._checkpoint, self._own
         was_frozen = checkpoint.weights.frozen
         checkpoint.count(trial, "two-level")
+        system.last_objective = trial.outcome.objective
         size_mas = trial.outcome.updates.size
         if was_frozen:
             self._keep(proposal.step, system.normal.unbalanced(here.rhs - trial.rhs))
@@ -227,8 +252,7 @@ class TwoLevel:
         # A step that was too short would have moved the sources that much more at its best length.
         is_done = size_mas * max(length, 1.0) < tolerance_mas(system) and is_at_rest(system, trial)
         converged = was_frozen and (is_done or self._is_rounding(trial, proposal))
-        if own.phase is not Phase.WITHOUT_TABLE or converged:
-            own.phase = Phase.CONVERGING if checkpoint.weights.frozen else Phase.RENEWING
+        self._note_phase()
         if converged:
             own.phase = Phase.CONVERGED
         step = Step("two-level", trial.outcome, converged, self._inner_steps)
@@ -257,6 +281,8 @@ class TwoLevel:
     def _improve_table(self) -> bool:
         """Have the next pass write a better table. False if there is none."""
         own = self._own
+        if own.phase is Phase.WITHOUT_TABLE:
+            return False
         if self._wants_table:
             return True
         if own.drift or own.noise_drift:
@@ -273,10 +299,17 @@ class TwoLevel:
         self._wants_table = False
         self._inner.forget()
 
-    def _count_failure(self) -> None:
+    def _fail(self, *, give_up: bool = False) -> None:
+        """Ask for a better table. If there is none, go on without; and if that fails too, end the solve."""
+        if self._improve_table():
+            return
         self._failures += 1
-        if self._failures >= MOST_FAILURES:
+        if give_up or self._failures >= MOST_FAILURES:
+            if self._own.phase is Phase.WITHOUT_TABLE:
+                raise breakdown(self._system)
             self._own.phase = Phase.WITHOUT_TABLE
+            self._wants_table = True  # The next pass drops it, and what was learnt from it.
+            self._failures = 0
 
 
 def _rounding(outcome: Outcome) -> float:
