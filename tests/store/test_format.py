@@ -55,11 +55,6 @@ def convergence(name, values):
     return SOLVED_WITHIN_MAS / (3.6e6 if name in ("ra", "dec") else 1)
 
 
-def in_mid_run(name, values):
-    """The steps there move the sources by 0.1 mas, and depend a little on the preconditioner."""
-    return 100 * convergence(name, values)
-
-
 def reweighting(name, values):
     return convergence(name, values) * REWEIGHTED_WITHIN_MAS / SOLVED_WITHIN_MAS
 
@@ -98,16 +93,23 @@ def test_a_database_opens_whole_goes_on_and_rolls_back(folder, name):
     for stage, options in STAGES.items():
         last = database.solve(**FURTHER[name] | options, **QUIET)
         released = load(folder / f"{name}-{stage}.parquet")
-        if (name, stage) == ("open", "resumed"):  # The steps of the default scheme are no part of the format.
+        if stage == "resumed" and name in ("open", "stopped"):  # They are in the middle of a solve.
             continue
         # A mission's robust weights end elsewhere, since the releases renewed them in other ways.
         within = reweighting if stage == "converged" and name in ("stopped", "open") else convergence
-        within = in_mid_run if (name, stage) == ("stopped", "resumed") else within
         assert not differences(released, solution(database), within), stage
     assert last.stop_reason == "converged"
     database.rollback(TAG)
     database.check(**QUIET)
     assert not changed_columns(folder, name, "rolled-back")
+
+
+def test_a_stopped_run_of_conjugate_gradients_goes_on_with_the_same_steps(folder, monkeypatch):
+    """The release had no prior on weak coefficients, which changes the steps though not their limit."""
+    monkeypatch.setattr("agisdb.solver.weak_attitude.WEAK", np.inf)
+    database = agisdb.open(folder / "stopped.agis")
+    database.solve(**FURTHER["stopped"] | STAGES["resumed"], **QUIET)
+    assert not differences(load(folder / "stopped-resumed.parquet"), solution(database), convergence)
 
 
 def corrupt(path, table, change):
