@@ -3,8 +3,10 @@
 import logging
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import wraps
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, ParamSpec, TypeVar
 
 import pyarrow as pa
@@ -20,6 +22,7 @@ from .arguments import (
     table_input,
     table_inputs,
 )
+from .compiling import compiled_meanwhile
 from .database import Database
 from .engine.executor import Threads
 from .engine.integrity import refuse_damage
@@ -174,7 +177,10 @@ def fit(
     inputs = table_inputs(files, "files")
     executor, velocities = Threads(threads), _velocities(radial_velocities)
     earlier = None if prior is None else read_prior(prior)
-    with progress_bar("Fitting", progress) as bar:
+    with (
+        compiled_meanwhile("pass") if options is None else nullcontext(),
+        progress_bar("Fitting", progress) as bar,
+    ):
         executor.on_task = bar.update
         if options is None:
             pieces = refit(inputs, weights, model, all_rows, velocities, executor, earlier)
@@ -205,12 +211,14 @@ def forecast(
     report: PathLike | None = None,
     threads: int | None = None,
     progress: bool = True,
+    **resources: Any,
 ) -> pa.Table:
     """The formal errors that a mission would give each source, with the settings of ``simulate``.
 
     ``total`` adds the errors of the global solution, from random ``probes``, and injected effects' biases.
     ``vary`` maps settings to lists of values; the rows then repeat for each combination.
     ``prior`` is an earlier catalogue or forecast, whose information is added to the sources that it has.
+    On Dask, the workers must see this process's temporary folder, which TMPDIR names.
     """
     from .design.priors import matched_prior
     from .design.results import work_out
@@ -230,10 +238,16 @@ def forecast(
     if probes is not None and not total:
         raise InputError("probes are for total errors: ask for those too, with --total")
     probes = probe_count(probes) if total else None
-    executor, sweep = Threads(threads), plan_sweep(preset, config, sources, seed, vary, total)
+    where = Resources.of({"threads": threads, **resources})
+    sweep = plan_sweep(preset, config, sources, seed, vary, total)
     earlier = None if prior is None else matched_prior(prior, (each.design for each in sweep.variants))
-    with progress_bar("Forecasting", progress) as bar:
-        result = work_out(sweep, report is not None, probes, executor, bar, earlier)
+    with (
+        compiled_meanwhile("linear algebra", "probes") if total else nullcontext(),
+        TemporaryDirectory(prefix="agisdb-") as scratch,
+        open_executor(where, Path(scratch)) as executor,
+        progress_bar("Forecasting", progress) as bar,
+    ):
+        result = work_out(sweep, report is not None, probes, executor, bar, Path(scratch), earlier)
     result.announce()
     table = result.table
     if out is not None:

@@ -3,7 +3,7 @@
 import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ from .analysis.events import search as events
 from .analysis.frame import solution as frame
 from .analysis.joint import with_prior, without_prior
 from .arguments import Config, PathLike, TableLike, folder_path, settings_changes
+from .compiling import compiled_meanwhile
 from .engine.executor import Executor, Threads
 from .engine.integrity import checked, refuse_damage
 from .engine.launch import open_executor
@@ -118,7 +119,10 @@ class Database:
         if iterations is not None and iterations < 1:
             raise InputError(f"iterations must be 1 or more, not {iterations}")
         orbits = orbit_options(model, weights, all_rows, periods, jitter, epoch_rv is not None)
-        with self._working("Solving", progress, resources) as (writer, executor, bar):
+        with (
+            compiled_meanwhile("linear algebra", "inner steps") if orbits is None else nullcontext(),
+            self._working("Solving", progress, resources) as (writer, executor, bar),
+        ):
             state = _reconfigured(config, writer, executor)
             if orbits is not None:
                 others = {"blocks": blocks, "scheme": scheme, "order": order, "tolerance_mas": tolerance_mas}
@@ -216,7 +220,10 @@ class Database:
         neither, store total uncertainties for all sources, and return those of the parallax by magnitude.
         """
         request = Request(sources, mean, where, weighted, probes, seed)
-        with self._working("Computing covariances", progress, resources) as (writer, executor, _):
+        with (
+            compiled_meanwhile("probes"),
+            self._working("Computing covariances", progress, resources) as (writer, executor, _),
+        ):
             return request.answer(writer, executor, self.sql)
 
     def orbit(

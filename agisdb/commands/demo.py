@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated
@@ -22,18 +23,17 @@ def demo(
     threads: Threads = None,
 ) -> None:
     """Simulate a small mission, solve it, print its errors and write the report."""
-    from ..compiling import pass_compiled_meanwhile
+    from ..compiling import compiled_meanwhile
     from ..formats.writers import write_text
     from ..sql import statement
 
     report = Path("demo.html") if db is None else db.with_name(f"{db.name.removesuffix('.agis')}.html")
-    with tempfile.TemporaryDirectory(prefix="agisdb-") as scratch:
+    with tempfile.TemporaryDirectory(prefix="agisdb-") as scratch, ExitStack() as compiling:
         say("Simulating 1000 sources over five years.")
-        with pass_compiled_meanwhile() as is_compiling:
-            database = agisdb.simulate(db or Path(scratch) / "demo.agis", "demo", threads=threads)
-            if is_compiling:
-                database.sql("residuals").limit(1).fetchall()  # its kernel, for the report
-                import_module("agisdb.report.page")
+        compiling.enter_context(compiled_meanwhile("pass"))
+        database = agisdb.simulate(db or Path(scratch) / "demo.agis", "demo", threads=threads)
+        compiling.enter_context(compiled_meanwhile("linear algebra", "inner steps", "residuals"))
+        import_module("agisdb.report.page")  # This is done while the pass is still being compiled.
         last = database.solve(callback=say_iteration, threads=threads)
         say(f"Stopped at iteration {last.iteration}: {last.stop_reason}")
         say_summary(database)

@@ -8,7 +8,7 @@ import typer
 
 import agisdb
 
-from .app import ConfigFile, Format, Preset, PriorFile, Threads, app, say
+from .app import ConfigFile, Format, Preset, PriorFile, Scheduler, Threads, Workers, app, say
 
 
 @app.command()
@@ -36,6 +36,8 @@ def forecast(
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Maps and plots.")] = None,
     output_format: Format = "table",
     threads: Threads = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Print a mission's errors by magnitude, straight from its scanning law."""
     from ..design.results import summary
@@ -54,6 +56,8 @@ def forecast(
         out=out,
         report=report,
         threads=threads,
+        workers=workers,
+        scheduler=scheduler,
     )
     say("Medians, in mas and mas/yr:")
     write_text(summary(table).to_reader(), sys.stdout, output_format)

@@ -4,6 +4,8 @@ import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,7 @@ from ..simulator.recipe import scale_of
 from .formal import formal_errors, sky_of_errors
 from .sweep import Sweep
 from .total.errors import Totals, total_errors
+from .total.room import refuse_if_no_room
 from .transits import Scanner
 
 MAP_LEVEL, PROFILE_LEVEL = 6, 4
@@ -124,9 +127,12 @@ def work_out(
     probes: int | None,
     executor: Executor,
     bar: Bar,
+    scratch: Path,
     prior: Prior | None = None,
 ) -> Forecast:
-    """Total errors need ``probes``."""
+    """Total errors need ``probes``, and room for a transit table in the folder ``scratch``."""
+    for variant in sweep.variants if probes else ():
+        refuse_if_no_room(variant.design, scratch)
     errors, totals, coarse, fine, magnitude = [], list[Totals](), [], None, 0.0
     count = len(sweep.variants) * (2 if probes else 1) + with_skies
     steps = (partial(_advance, bar.update, number, count) for number in range(count))
@@ -135,7 +141,10 @@ def work_out(
         errors.append(formal_errors(scanner, variant.design.partitions(), executor, prior))
         if probes:
             executor.on_task = next(steps)
-            found = total_errors(variant.design, scanner, errors[-1], prior, probes, executor, bar.inner_step)
+            with TemporaryDirectory(dir=scratch) as folder:
+                found = total_errors(
+                    variant.design, scanner, errors[-1], prior, probes, executor, Path(folder), bar.inner_step
+                )
             totals.append(found._replace(draws=None) if totals else found)
             errors[-1] = with_floats(errors[-1], found.columns())
             bar.describe("Forecasting")

@@ -1,5 +1,6 @@
 """The executor on Dask. Results are combined on the workers, in the tree of ``fold``."""
 
+import itertools
 import logging
 import os
 import pickle
@@ -16,7 +17,7 @@ from typing import Any
 from ..errors import AgisError, InputError
 from ..store.files import storage_errors
 from . import memory
-from .executor import Item, Result, Shared, fold
+from .executor import Item, Result, Shared, Threads, fold
 from .local_workers import LOOPBACK, LocalWorkers, local_workers
 from .resources import Resources
 from .worker import VERSION, SharedFile
@@ -67,7 +68,7 @@ class Cluster:
         return SharedFile.of(value, self._scratch)
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        shared, total = self.share(function), len(items) if isinstance(items, Sequence) else 0
+        shared, total = self.share((function, None)), len(items) if isinstance(items, Sequence) else 0
         running: deque[tuple[Any, object]] = deque()
         remaining, name, done = enumerate(items), _name("partition"), 0
         with self._explained():
@@ -90,32 +91,32 @@ class Cluster:
                 for future, _ in running:
                     future.release()  # which cancels it
 
-    def here(self, function: Callable[[Item], None], items: Iterable[Item]) -> None:
-        for item in items:
-            function(item)
+    def here(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        return Threads().here(function, items)
 
     def reduce(
         self,
         function: Callable[[Item], Result],
         items: Sequence[Item],
         combine: Callable[[list[Result]], Result],
+        *,
+        same_workers: bool = False,
     ) -> Result:
-        shared, joiner, leaf, node = (
-            self.share(function),
-            self.share(combine),
-            _name("partition"),
-            _name("sum"),
-        )
+        if not items:
+            return combine([])
+        shared = self.share((function, combine))
         packed = [self._packed(shared, item) for item in items]
+        joining = self._packed(shared, None)[0]
+        if same_workers:
+            return self._reduce_in_place([task for task, _ in packed], joining)
+        leaf, node = _name("partition"), _name("sum")
         graph: dict[str, tuple] = {f"{leaf}-{k}": (self._task, task) for k, (task, _) in enumerate(packed)}
-        leaves, joining = list(graph), self._packed(joiner, None)[0]
+        leaves = list(graph)
 
         def join(keys: list[str]) -> str:
             graph[key := f"{node}-{len(graph)}"] = (self._task, joining, *keys)
             return key
 
-        if not leaves:
-            return combine([])
         last = fold(leaves, join)
         with self._explained():
             root, *pending = self.client.get(graph, [last, *(k for k in leaves if k != last)], sync=False)
@@ -131,6 +132,29 @@ class Cluster:
             finally:
                 for future in (root, *pending):
                     future.release()
+
+    def _reduce_in_place(self, tasks: list[bytes], joining: bytes) -> Any:
+        """Each worker gets a run of neighbouring tasks. Another takes them over if it is lost."""
+        name, numbers = _name("step"), itertools.count()
+
+        def submit(home: str | None, *arguments: Any) -> Any:
+            number = next(numbers)
+            where = {"workers": [home], "allow_other_workers": True} if home else {}
+            return self.client.submit(
+                self._task, *arguments, key=f"{name}-{number}", priority=-number, **where
+            )
+
+        with self._explained():
+            homes = [
+                address for address, count in sorted(self.client.nthreads().items()) for _ in range(count)
+            ]
+            homes = homes or [None]
+            leaves = (submit(homes[k * len(homes) // len(tasks)], task) for k, task in enumerate(tasks))
+            root = fold(leaves, lambda parts: submit(None, joining, *parts))
+            try:
+                return self._result(root, lambda: None)
+            finally:
+                root.release()
 
     def _packed(self, function: Shared[Any], item: object) -> tuple[bytes, object]:
         """A task, and what must be kept until it is done."""

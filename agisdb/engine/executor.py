@@ -46,11 +46,16 @@ class Executor(Protocol):
         function: Callable[[Item], Result],
         items: Sequence[Item],
         combine: Callable[[list[Result]], Result],
+        *,
+        same_workers: bool = False,
     ) -> Result:
-        """``combine`` is applied as by ``fold``."""
+        """``combine`` is applied as by ``fold``.
+
+        With ``same_workers``, each item goes to the worker that had it before, and has its files in memory.
+        """
         ...
 
-    def here(self, function: Callable[[Item], None], items: Iterable[Item]) -> None:
+    def here(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Work on this process's own memory, on its threads if it has several."""
         ...
 
@@ -141,7 +146,7 @@ class Threads:
         finally:
             started = [future for future in running if not future.cancel()]
             # The garbage collector may close this generator in one of those very tasks.
-            if not threading.current_thread().name.startswith(_THREAD_NAME):
+            if not _is_task():
                 wait(started, patience)
 
     def reduce(
@@ -149,11 +154,35 @@ class Threads:
         function: Callable[[Item], Result],
         items: Sequence[Item],
         combine: Callable[[list[Result]], Result],
+        *,
+        same_workers: bool = False,
     ) -> Result:
-        return fold(self.map(function, items), combine)
+        pool = _pool(self.threads, os.getpid())
 
-    def here(self, function: Callable[[Item], None], items: Iterable[Item]) -> None:
-        list(_pool(self.threads, os.getpid()).map(function, items))
+        def joined(parts: list[Future[Result]]) -> Result:
+            limit_duckdb(self.limit_bytes)  # The last sums hold every knot, and need more than a share.
+            return combine([part.result() for part in parts])
+
+        # The pool starts its tasks in order, so those that a sum waits for are already running.
+        results = map(_finished, self.map(function, items))
+        return fold(results, lambda parts: pool.submit(joined, parts)).result()
+
+    def here(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        items = list(items)
+        if len(items) < 2 or self.threads < 2 or _is_task():
+            return [function(item) for item in items]
+        return list(_pool(self.threads, os.getpid()).map(function, items))
+
+
+def _finished(result: Result) -> Future[Result]:
+    future: Future[Result] = Future()
+    future.set_result(result)
+    return future
+
+
+def _is_task() -> bool:
+    """Whether this thread is one of the pool's, which must not wait for the others."""
+    return threading.current_thread().name.startswith(_THREAD_NAME)
 
 
 def one_blas_thread() -> threadpool_limits:

@@ -5,6 +5,8 @@ rest. Its rows number only the knot intervals that the partition meets, which ke
 """
 
 import threading
+from functools import reduce
+from operator import add
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -12,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..store.files import scratch_file, storage_errors
+from ..udfs.linalg.pieces import add_rows
 from ..udfs.support.jit import Floats, Ints, Singles
 from ..udfs.support.lanes import aligned
 from ..udfs.transits import many, product
@@ -35,6 +38,12 @@ class Numbered(Protocol):
 
     @property
     def number(self) -> int: ...
+
+
+class Number(NamedTuple):
+    """All that a product needs of a partition."""
+
+    number: int
 
 
 class Steps(NamedTuple):
@@ -117,6 +126,18 @@ def run(
 
 def multiply(shared: Shared[tuple[Place, Steps]], partition: Numbered) -> Sums:
     return run(*shared.get(), partition)
+
+
+def added(parts: list[Sums]) -> Sums:
+    """The sum of some partitions' sums, over the knot intervals that any of them meets."""
+    is_met = np.zeros(max(int(part.intervals.max(initial=0)) for part in parts) + 1, bool)
+    for part in parts:
+        is_met[part.intervals] = True
+    intervals, place = np.flatnonzero(is_met), np.cumsum(is_met) - 1
+    attitude = np.zeros((len(intervals), parts[0].attitude.shape[1]), np.float32)
+    for part in parts:
+        add_rows(attitude, place[part.intervals], part.attitude)
+    return Sums(intervals, attitude, reduce(add, (part.values for part in parts)))
 
 
 def responses(shared: Shared[tuple[Place, Steps]], partition: Numbered) -> Floats:

@@ -59,7 +59,7 @@ class SharedFile(Generic[Value]):
             return _mapped(self.path)
 
 
-@lru_cache(maxsize=3)  # a pass's parameters, its function, and the function that combines
+@lru_cache(maxsize=3)  # These hold a pass's parameters and its functions.
 def _mapped(path: Path) -> Any:
     with storage_errors(path, "read"), path.open("rb") as file:
         whole = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
@@ -96,14 +96,15 @@ def run(task: bytes, parts: tuple[Done, ...]) -> Done:
     """Apply a function to its item, or else to the results of other tasks."""
     with _lock:
         _prepare()
-    function, item, limit_bytes = pickle.loads(task)
+    functions, item, limit_bytes = pickle.loads(task)
+    function, combine = functions.get()
     worker = import_module("distributed").get_worker()
     own_bytes = limit_bytes or worker.memory_manager.memory_limit or None
     # The last sums hold every knot of the mission, and need more than a partition's share.
     limit_duckdb(own_bytes if parts else memory.duckdb_share(own_bytes, worker.state.nthreads))
     if parts:
-        result = function.get()([part.value for part in parts])
+        result = combine([part.value for part in parts])
     else:
-        result = function.get()(item.get() if isinstance(item, SharedFile) else pickle.loads(item))
+        result = function(item.get() if isinstance(item, SharedFile) else pickle.loads(item))
     memory.refuse_excess(limit_bytes, f"a worker on {socket.gethostname()}")
     return Done(result)

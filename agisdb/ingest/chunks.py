@@ -11,11 +11,14 @@ from ..models.spline import Knots
 
 PARTITION_OBSERVATIONS = 3_000_000
 MIN_PARTITIONS = 4
+GOOD_PARTITIONS = 16  # A mission has at least these, so that it can use as many cores,
+GOOD_OBSERVATIONS = 500_000  # if that leaves each this many. A partition has a fixed cost in each pass.
 
 
 def partition_size(n_observations: int) -> int:
     """Observations in a partition. It depends on the mission alone, so that results do not on the machine."""
-    return max(1, min(PARTITION_OBSERVATIONS, -(-n_observations // MIN_PARTITIONS)))
+    count = min(max(n_observations // GOOD_OBSERVATIONS, MIN_PARTITIONS), GOOD_PARTITIONS)
+    return max(1, min(PARTITION_OBSERVATIONS, -(-n_observations // count)))
 
 
 @dataclass(frozen=True)

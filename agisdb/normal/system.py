@@ -86,11 +86,7 @@ class System:
 
     def for_each(self, function: Callable[[int], None], rows: Iterable[int]) -> None:
         """Call a function for each row, on several threads if there are several rows."""
-        rows = list(rows)
-        if len(rows) == 1:
-            function(rows[0])
-        else:
-            self._executor.here(function, rows)
+        self._executor.here(function, rows)
 
     def multiply_on_table(self, directions: Floats) -> Floats:
         assert self.table is not None

@@ -1,5 +1,7 @@
 """A solve's present values, which run ahead of the committed ones, and what they have cost since."""
 
+import math
+
 import numpy as np
 
 from ..errors import AgisError
@@ -21,6 +23,7 @@ class Estimate:
         self.state, self._unknowns, self._writer = state, unknowns, writer
         self.forget_weights = False  # the stored ones are of another weighting
         self.passes, self.movement = 0, np.zeros(unknowns.size)
+        self.unaligned_mas = math.inf  # The sum of the sources' updates since the frame was last aligned.
         self.gauge = Gauge(np.zeros((0, unknowns.n_attitude)), np.zeros((unknowns.n_attitude, 1)))
 
     @property
@@ -48,6 +51,7 @@ class Estimate:
 
     def go_back(self, mark: tuple[State, Floats]) -> None:
         self.state, self.movement = mark
+        self.unaligned_mas = math.inf
 
     def commit(self) -> None:
         self.writer.commit(self.state)

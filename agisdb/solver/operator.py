@@ -46,6 +46,7 @@ class PassOperator:
         if not np.isfinite(outcome.objective):
             raise AgisError("the solution diverges: the sum of squared residuals is not a finite number")
         estimate.state, estimate.forget_weights = estimate.state.with_files(outcome.files), False
+        estimate.unaligned_mas += outcome.updates.size
         return outcome
 
     def multiply(self, directions: Floats, *, keep_response: bool = False) -> Floats:
@@ -82,6 +83,7 @@ class PassOperator:
         outcome = self._executor.reduce(task, estimate.state.partitions, passes.combine)
         shutil.rmtree(self._steps, ignore_errors=True)
         estimate.state = estimate.state.with_files(outcome.files)
+        estimate.unaligned_mas += outcome.updates.size
         estimate.move(factor * direction)
         return outcome
 

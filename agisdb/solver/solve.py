@@ -17,7 +17,7 @@ from .findings import diagnosis, sparseness, truth
 from .findings.joint import prior_cautions
 from .options import SolveOptions
 from .schemes.checkpoint import Checkpoint
-from .schemes.step import Step
+from .schemes.step import Step, tolerance_mas
 from .stored_attitude import attitude_of, has_reference, with_reference_turned
 from .system import ReducedSystem
 from .weights import noise
@@ -26,6 +26,7 @@ from .weights.renewal import Weights
 CONVERGED, ITERATION_LIMIT, NOT_CONVERGED = "converged", "iteration limit", "not converged"
 MAX_ITERATIONS = 2000
 NEGLIGIBLE_TURN_MAS = 1e-7
+LEAK = 1e-4  # Aberration carries this share of an error of the frame into the solution.
 # Turns a state to its reference frame, and if the last argument says so its covariances too.
 Align = Callable[[State, Writer, Executor, bool], State]
 
@@ -130,9 +131,11 @@ def _align(system: ReducedSystem, align: Align, *, covariances: bool) -> None:
 
 
 def _refresh(system: ReducedSystem, align: Align) -> None:
-    """A frame that is off leaks into the solution through aberration, at 0.1 µas for each mas."""
+    """Align the frame, if the sources have moved enough for that to matter, and renew the features."""
     _move_frame_to_reference(system)
-    _align(system, align, covariances=False)
+    if LEAK * system.estimate.unaligned_mas > 0.1 * tolerance_mas(system):
+        _align(system, align, covariances=False)
+        system.estimate.unaligned_mas = 0.0
     if system.unknowns.model.plan.uses_rates and configure.rates_have_changed(system.state):
         system.estimate.state = configure.with_features(system.state, system.estimate.writer, system.executor)
 

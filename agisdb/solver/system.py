@@ -34,6 +34,7 @@ from .weights.weighting import with_new_noise
 LEAST_WEIGHT = (
     1e-10  # That of a coefficient, beside an observation's. It keeps the attitude's matrix regular.
 )
+LARGEST_COARSE_DRIFT = 0.2  # A coarse correction serves until the total weight has changed by this share.
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class ReducedSystem:
         self.term_blocks: dict[str, ModelBlock] = {}
         self.counts: Ints | None = None  # of observations, by term parameter
         self._table: TableFiles | None = None
+        self._coarse_weight = math.inf  # The total weight for which the coarse correction was made.
 
     @property
     def state(self) -> State:
@@ -100,7 +102,8 @@ class ReducedSystem:
         else:
             outcome = run()
         if matrices:
-            self._build(outcome, with_table=table is not None)
+            keep_coarse = abs(outcome.weight / self._coarse_weight - 1) < LARGEST_COARSE_DRIFT
+            self._build(outcome, with_table=table is not None, keep_coarse=keep_coarse)
             excess = self.normal.violation(self.unknowns.model.values(self.state))
             if np.abs(excess).max() > 1e-9:  # Cells have lost or gained their observations, for example.
                 self.estimate.move(-excess)
@@ -125,6 +128,7 @@ class ReducedSystem:
         if block is None or block.coarse_tried or not state.is_mission:
             return
         block.coarse_tried = True
+        self._coarse_weight = self.total_weight
         n_sources = int(state.tables["partitions"]["n_sources"].to_numpy().sum())
         sky = coarse.Sky(state.partitions, patches.stored_members, n_sources)
         blocks_of = partial(table.patch_blocks, sky.members_of, sky.partitions) if table else self._patch_pass
@@ -150,15 +154,18 @@ class ReducedSystem:
             self._table = TableFiles(self.state, self.unknowns, detail, self.estimate.writer)
         return self._table.begin
 
-    def _build(self, outcome: Outcome, *, with_table: bool) -> None:
+    def _build(self, outcome: Outcome, *, with_table: bool, keep_coarse: bool = False) -> None:
         assert outcome.sums is not None
         unknowns, state = self.unknowns, self.state
         self.total_weight = outcome.weight or math.inf
         if not with_table:
             self.drop_table()
+        kept = self.normal.attitude.coarse if self.normal.attitude and keep_coarse else None
         self.normal.attitude = None  # The memory of the old blocks is needed for the new ones.
         self.term_blocks.clear()
         attitude, null = self._attitude_block(outcome) if unknowns.n_attitude else (None, None)
+        if attitude and kept:
+            attitude.coarse, attitude.coarse_tried = kept, True
         term_normals = normal_matrix(outcome.sums, unknowns.model, unknowns.solved_terms)
         self.term_blocks = {
             name: ModelBlock(term_normals, unknowns.model, terms)
@@ -189,7 +196,8 @@ class ReducedSystem:
         prior, typical = self.estimate.weak_prior, self.state.notes["typical_variance"]
         # Robust weights may make an observation less precise than its stated error says.
         variance = max(normals.n_obs.sum() / self.total_weight, typical)
-        block = AttitudeBlock(normals, attitude, settings.attitude.segment_knots, LEAST_WEIGHT / variance)
+        segment_knots = settings.attitude.segment_knots
+        block = AttitudeBlock(normals, attitude, segment_knots, self.executor.here, LEAST_WEIGHT / variance)
         block.add_prior(prior.unknowns, prior.weight)
         wider = prior.extended(block.variances(), variance)
         block.add_prior(wider.unknowns[len(prior.unknowns) :], prior.weight)

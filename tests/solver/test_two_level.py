@@ -61,7 +61,9 @@ def test_the_table_is_that_of_the_plain_statement(tiny, monkeypatch, reference, 
     with on_two_levels(database, "SA") as system:
         count, components = system.unknowns.n_attitude, system.unknowns.components
         direction = np.random.default_rng(1).normal(size=(1, system.unknowns.size))
-        found = system.normal.table.from_rows(direction, transits.multiply)[0, :count]
+        found = system.normal.table.from_rows(direction, transits.multiply, system.state.partitions)[
+            0, :count
+        ]
         tables = [transits.load(system.normal.table.place, each)[0] for each in system.state.partitions]
         assert sum(each.weight.sum(dtype=float) for each in tables) == pytest.approx(rows.weight.sum(), 1e-6)
     expected = np.zeros(count)

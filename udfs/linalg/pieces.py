@@ -17,14 +17,14 @@ def to_pieces(basis: Floats, first: Ints, coefficients: Singles, out: Singles) -
 
 
 @kernel
-def spread_pieces(basis: Floats, first: Ints, sums: Floats, out: Floats) -> None:
-    """Add the transpose of ``to_pieces``."""
+def spread_pieces(basis: Floats, first: Ints, intervals: Ints, sums: Singles, out: Floats) -> None:
+    """Add the transpose of ``to_pieces``, given the sums of some intervals."""
     order = basis.shape[1]
-    for interval in range(len(first)):
+    for row, interval in enumerate(intervals):
         for j in range(order):
             target = out[first[interval] + j]
             for power in range(order):
-                source, factor = sums[interval, power], basis[interval, power, j]
+                source, factor = sums[row, power], basis[interval, power, j]
                 for k in range(len(target)):
                     target[k] += factor * source[k]
 

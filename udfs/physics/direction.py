@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.jit import Floats, Ints, entry, stage
-from ..support.lanes import LANES, aligned, cubic6
+from ..support.lanes import LANES, aligned, shared_cubic6
 from ..support.tuples import VX, VY, VZ, Ephemeris, X, Y, Z
 
 MAS = math.radians(1 / 3.6e6)
@@ -35,6 +35,7 @@ class Sight(NamedTuple):
 
     step: Ints  # of the ephemeris
     fraction: Floats
+    quads: Ints  # The first of each run of up to four observations in one step, and then the count of all.
     observer: Floats  # [x y z vx vy vz, row]
     body: Floats
     years: Floats  # t_B - t_ep
@@ -45,10 +46,10 @@ class Sight(NamedTuple):
 
 
 def new_sight(rows: int) -> Sight:
-    n = -(-rows // LANES) * LANES
-    return Sight(
-        aligned((n,), "i8"), *map(aligned, ((n,), (6, n), (6, n), (n,), (3, n), (3, n), (3, n), (n,)))
-    )
+    n = (rows // LANES + 2) * LANES  # The last run of four may reach beyond the last row.
+    step, quads = aligned((2, n), "i8")
+    others = map(aligned, ((6, n), (6, n), (n,), (3, n), (3, n), (3, n), (n,)))
+    return Sight(step, aligned((n,)), quads, *others)
 
 
 @stage
@@ -70,12 +71,23 @@ def _find_steps(ephemeris: Ephemeris, times_ns: Ints, n: int, sight: Sight) -> N
         steps = (times_ns[i] - origin_ns) * scale
         sight.step[i] = step = min(max(int(steps), 0), last)
         sight.fraction[i] = steps - step
+    count = length = np.uint64(0)
+    for i in range(np.uint64(n)):  # There is no branch here, since it would be mispredicted.
+        goes_on = (sight.step[i] == sight.step[i - np.uint64(i > 0)]) & (length & np.uint64(3) != 0)
+        sight.quads[count] = i
+        count += np.uint64(not goes_on)
+        length = length * np.uint64(goes_on) + np.uint64(1)
+    sight.quads[count] = n
 
 
 @stage
 def _interpolate(pieces: Floats, n: int, sight: Sight, out: Floats) -> None:
-    for i in range(0, n, LANES):
-        cubic6(out, i, pieces, sight.step, sight.fraction)
+    """A shorter run than four spills into the next rows, which the next run then overwrites."""
+    for quad in range(np.uint64(n)):
+        first = sight.quads[quad]
+        if first >= n:
+            break
+        shared_cubic6(out, first, pieces, sight.step[np.uint64(first)], sight.fraction)
 
 
 @entry

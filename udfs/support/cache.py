@@ -8,6 +8,7 @@ import ast
 import hashlib
 import inspect
 import logging
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -49,10 +50,14 @@ class _Cache(FunctionCache):
     def __init__(self, function: Any, is_large: bool) -> None:
         super().__init__(function)
         self._is_large = is_large
+        self.wait: Callable[[], object] = lambda: None  # It waits for a process that is filling this cache.
         self._cache_file._source_stamp = _stamp(Path(inspect.getfile(function)))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         found = None
+        if self._is_large and not self.has_entry():
+            _announce_once()
+        self.wait()
         try:
             found = super().load_overload(signature, context)
         except Exception:  # unpickling a damaged file can raise anything
@@ -61,6 +66,12 @@ class _Cache(FunctionCache):
         if found is None and self._is_large:
             _announce_once()
         return found
+
+    def has_entry(self) -> bool:
+        try:
+            return bool(self._cache_file._load_index())
+        except Exception:  # Unpickling a damaged file can raise anything.
+            return False
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
@@ -79,7 +90,10 @@ def cached(dispatcher: Any, *, is_large: bool = False) -> Any:
 
 def is_kept(dispatcher: Any) -> bool:
     """Whether the cache has this function. Where there is no cache, nothing is gained by filling it."""
-    try:
-        return bool(dispatcher._cache._cache_file._load_index())
-    except Exception:
-        return not isinstance(dispatcher._cache, _Cache)
+    return not isinstance(dispatcher._cache, _Cache) or dispatcher._cache.has_entry()
+
+
+def before_loading(dispatcher: Any, wait: Callable[[], object]) -> None:
+    """Have this called before the cache is searched for the function."""
+    if isinstance(dispatcher._cache, _Cache):
+        dispatcher._cache.wait = wait

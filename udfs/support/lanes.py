@@ -82,8 +82,9 @@ class Code:
         return vectors
 
 
-def _look_up(width: int, terms: int, kept: int) -> Any:
+def _look_up(terms: int) -> Any:
     """``(out, i, table, index, x)``: out[c, j] = sum_k x[j]^k table[index[j], k, c], for 8 j from i."""
+    width = 4
 
     def generate(*arguments: Any) -> None:
         code = Code(*arguments)
@@ -98,9 +99,8 @@ def _look_up(width: int, terms: int, kept: int) -> Any:
                     code.product(value, x), code.load(table, code.plus(start, k * width), width)
                 )
             rows.append(value)
-        if width < LANES:
-            rows = [code.pick(*pair, range(LANES)) for pair in zip(rows[::2], rows[1::2], strict=True)]
-        for component, values in enumerate(code.transposed(rows, width.bit_length() - 1)[:kept]):
+        rows = [code.pick(*pair, range(LANES)) for pair in zip(rows[::2], rows[1::2], strict=True)]
+        for component, values in enumerate(code.transposed(rows, 2)):
             code.store(values, out, code.in_row(out, component, first))
 
     def typed(typing: Any, out: Any, i: Any, table: Any, index: Any, x: Any) -> Any:
@@ -108,6 +108,24 @@ def _look_up(width: int, terms: int, kept: int) -> Any:
         return types.void(out, types.intp, table, index, x), generate
 
     return intrinsic(typed)
+
+
+@intrinsic
+def shared_cubic6(typing: Any, out: Any, i: Any, table: Any, entry: Any, x: Any) -> Any:
+    """out[c, j] = sum_k x[j]^k table[entry, k, c], for 6 c and 4 j from i. One entry needs no transposing."""
+
+    def generate(*arguments: Any) -> None:
+        code = Code(*arguments)
+        out, first, table, entry, xs = code.args
+        x, start = code.load(xs, first, 4), code.times(entry, 4 * LANES)
+        for component in range(6):
+            places = (code.plus(start, k * LANES + component) for k in (3, 2, 1, 0))
+            value, *lower = (code.splat(code.element(table, place), 4) for place in places)
+            for coefficient in lower:
+                value = code.total(code.product(value, x), coefficient)
+            code.store(value, out, code.in_row(out, component, first))
+
+    return types.void(out, types.intp, table, types.intp, x), generate
 
 
 @intrinsic
@@ -144,6 +162,5 @@ def _add_powers(terms: int) -> Any:
     return intrinsic(typed)
 
 
-constant4, cubic4, quintic4, septic4 = (_look_up(4, terms, 4) for terms in (1, 4, 6, 8))
-cubic6 = _look_up(8, 4, 6)
+constant4, cubic4, quintic4, septic4 = (_look_up(terms) for terms in (1, 4, 6, 8))
 add_4_powers, add_6_powers, add_8_powers, add_12_powers = (_add_powers(terms) for terms in (4, 6, 8, 12))

@@ -8,7 +8,7 @@ from ..linalg import cholesky
 from ..support.jit import Floats, Index, Ints, Singles, entry, stage, summing_stage
 from ..support.tuples import ACROSS, ALONG
 from . import vectors
-from .layout import BASIS_SLOT, CELL_SLOT, DEGREE, DIRECTION, FIRST_VALUE, IS_GLOBAL, Table
+from .layout import BASIS_SLOT, CELL_SLOT, DEGREE, DIRECTION, FIRST_VALUE, IS_GLOBAL, WIDTH, Table
 
 U = np.uint64
 
@@ -125,6 +125,79 @@ def _term_sums(table: Table, about: Ints, at: Index, along: int, n: int, sums: S
         own[cells[k]] -= pull[k] * basis[k]
 
 
+@stage
+def _is_quadratic(functions: Ints, first: int) -> bool:
+    """Whether a term starts here that has cells and the basis 1, a and b, as a large scale has."""
+    about = functions[first]
+    if about[DEGREE] != 0 or about[WIDTH] != 3 or about[CELL_SLOT] < 0 or about[BASIS_SLOT] >= 0:
+        return False
+    return (
+        not about[IS_GLOBAL]
+        and functions[first + 1, BASIS_SLOT] >= 0
+        and functions[first + 2, BASIS_SLOT] >= 0
+    )
+
+
+@stage
+def _quadratic_term(
+    table: Table,
+    three: Ints,
+    at: Index,
+    along: int,
+    n: int,
+    values: Singles,
+    rows: Singles,
+    to_sums: np.bool_,
+) -> None:
+    """``_term_values`` or ``_term_sums`` for such a term, which finds each row's cell only once."""
+    start, stop = rows_of(three[0], along, n)
+    cells = table.cell[three[0, CELL_SLOT], at:]
+    a, b = table.basis[three[1, BASIS_SLOT], at:], table.basis[three[2, BASIS_SLOT], at:]
+    if to_sums:
+        for k in range(start, stop):
+            cell, pull = U(cells[k]), rows[k]
+            values[cell] -= pull
+            values[cell + U(1)] -= pull * a[k]
+            values[cell + U(2)] -= pull * b[k]
+    else:
+        for k in range(start, stop):
+            cell = U(cells[k])
+            rows[k] -= values[cell] + values[cell + U(1)] * a[k] + values[cell + U(2)] * b[k]
+
+
+@stage
+def _all_term_values(
+    table: Table, shape: Shape, at: Index, along: int, n: int, values: Singles, work: Work
+) -> None:
+    function = 0
+    while function < shape.functions.shape[0]:
+        if _is_quadratic(shape.functions, function):
+            three = shape.functions[function:]
+            _quadratic_term(table, three, at, along, n, values, work.of_calibration, np.bool_(False))
+            function += 3
+        else:
+            _term_values(table, shape.functions[function], at, along, n, values, work)
+            function += 1
+
+
+@stage
+def _all_term_sums(
+    table: Table, shape: Shape, at: Index, along: int, n: int, sums: Singles, work: Work
+) -> None:
+    function, pulled = 0, -1  # The second is the block that ``work.pull`` is for.
+    while function < shape.functions.shape[0]:
+        about = shape.functions[function]
+        if about[IS_GLOBAL] != pulled:
+            pulled = about[IS_GLOBAL]
+            _pull(table.weight[at:], work.of_calibration, shape.own_share * (1 - pulled), n, work)
+        if _is_quadratic(shape.functions, function):
+            _quadratic_term(table, shape.functions[function:], at, along, n, sums, work.pull, np.bool_(True))
+            function += 3
+        else:
+            _term_sums(table, about, at, along, n, sums, work)
+            function += 1
+
+
 @summing_stage
 def _fit(table: Table, source: int, at: Index, n: int, work: Work) -> None:
     """``work.step`` comes with a load on the source, and leaves with s."""
@@ -164,8 +237,7 @@ def multiply(table: Table, shape: Shape, steps: Vectors, response: Floats, work:
             work.of_calibration[k] = work.of_globals[k] = 0.0
         if shape.width:
             _attitude_values(table, shape, at, n, steps.attitude, work.of_attitude)
-        for function in range(shape.functions.shape[0]):
-            _term_values(table, shape.functions[function], at, along, n, steps.values, work)
+        _all_term_values(table, shape, at, along, n, steps.values, work)
         for j in range(work.step.size):
             work.step[j] = -response[source, 0, j] / table.scale[source, j] if response.size else 0.0
         _fit(table, source, at, n, work)
@@ -174,13 +246,7 @@ def multiply(table: Table, shape: Shape, steps: Vectors, response: Floats, work:
         if shape.width:
             _pull(weight, work.of_attitude, shape.own_share, n, work)
             _attitude_sums(table, shape, at, n, table.interval[at:], work.pull, sums.attitude)
-        pulled = -1  # the block that ``work.pull`` is for
-        for function in range(shape.functions.shape[0]):
-            about = shape.functions[function]
-            if about[IS_GLOBAL] != pulled:
-                pulled = about[IS_GLOBAL]
-                _pull(weight, work.of_calibration, shape.own_share * (1 - pulled), n, work)
-            _term_sums(table, about, at, along, n, sums.values, work)
+        _all_term_sums(table, shape, at, along, n, sums.values, work)
         at += n
 
 

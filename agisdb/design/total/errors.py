@@ -5,7 +5,6 @@ from contextlib import ExitStack
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
@@ -117,17 +116,18 @@ def total_errors(
     prior: Prior | None,
     probes: int,
     executor: Executor,
+    scratch: Path,
     on_step: Callable[[], None],
 ) -> Totals:
     """``formal`` has the formal errors of the design's sources, joint with the prior."""
     covariance, is_solved = covariances(formal), stated(formal, "parallax_error")
     parts, held = _parts(design, covariance, is_solved, prior)
-    with TemporaryDirectory(prefix="agisdb-") as scratch, one_blas_thread(), ExitStack() as tidying:
+    with one_blas_thread(), ExitStack() as tidying:
         tidying.callback(transits.forget)
         mission = Mission(scanner, design, parts, executor)
-        solution = GlobalSolution(mission, parts, Path(scratch), executor, held)
+        solution = GlobalSolution(mission, parts, scratch, executor, held)
         solution.table.on_product = on_step
-        draws, biases, has_converged = _solve(solution, mission, Path(scratch), probes)
+        draws, biases, has_converged = _solve(solution, mission, scratch, probes)
     unknown = np.where(is_solved, 0.0, np.nan)[:, None] * np.ones(5)
     variance, bias = np.einsum("nii->ni", covariance), sum(biases.values(), np.zeros(unknown.shape))
     caution = solution.system.gauge.caution(np.sqrt(variance[is_solved]))

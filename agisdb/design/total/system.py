@@ -142,7 +142,7 @@ class GlobalSolution:
 
         attitude = zero_correction(knots, mission.world.law)
         null = attitude.null_vectors(mission.world.recipe.settings.mission.ref_epoch)
-        block = AttitudeBlock(Normals.of(moments, knots, 3), attitude, None)
+        block = AttitudeBlock(Normals.of(moments, knots, 3), attitude, None, executor.here)
         terms = {}
         if layouts := [each.layout for each in calibration.effects]:
             observed = np.split(normals.diagonal() > 0, np.cumsum([each.size for each in layouts]))
@@ -171,7 +171,8 @@ class GlobalSolution:
     def right_hand_sides(self, errors_of: ErrorsOf, batch: slice) -> Floats:
         """Those of up to ``WIDTH`` sets of errors."""
         no_steps = np.zeros((WIDTH, self.system.size))
-        return self.table.from_rows(no_steps, partial(_sums, errors_of))[: batch.stop - batch.start]
+        sums = self.table.from_rows(no_steps, partial(_sums, errors_of), self._parts)
+        return sums[: batch.stop - batch.start]
 
     def source_errors(self, solution: Floats, errors_of: ErrorsOf) -> Singles:
         """x, as [source, direction, 5]."""

@@ -14,10 +14,11 @@ from ...models.spline import Knots
 from ...udfs.linalg.attitude_normals import assemble_band
 from ...udfs.sums import ATTITUDE, MOMENTS
 from ...udfs.support.jit import Floats, Ints
-from ..linalg.segments import SegmentedFactor
+from ..linalg.segments import Each, SegmentedFactor
 from . import records
 from .coarse import CoarseCorrection
 
+SEGMENT_KNOTS = 8192  # A solve of so many outlasts its handing to a thread.
 SEGMENT_OVERLAP_KNOTS = 96  # the paper's 12 do not suffice for high orders and scaled missions
 PIVOT_TOLERANCE = 1e-13
 # Unless a caller states one, this share of the typical diagonal element keeps K regular.
@@ -63,15 +64,21 @@ def attitude_normals(sums: pa.Table, knots: Knots, components: int) -> Normals:
 
 class AttitudeBlock:
     def __init__(
-        self, normals: Normals, attitude: Attitude, segment_knots: int | None, damping: float | None = None
+        self,
+        normals: Normals,
+        attitude: Attitude,
+        segment_knots: int | None,
+        each: Each,
+        damping: float | None = None,
     ) -> None:
-        """``damping`` is added to the diagonal."""
+        """``each`` maps a function over the segments. ``damping`` is added to the diagonal."""
         self.band, self.n_obs = normals
         diagonal = self.band[:, 0]
         self._attitude = attitude
         self.components = len(diagonal) // attitude.knots.n_coefficients
         self.observed = diagonal.reshape(-1, self.components).any(axis=1)
-        self._segment = segment_knots and segment_knots * self.components
+        self._segment = (segment_knots or SEGMENT_KNOTS) * self.components
+        self._each = each
         self._weakest = damping or (
             DAMPING * float(np.median(diagonal[diagonal > 0])) if diagonal.any() else 1.0
         )
@@ -81,9 +88,8 @@ class AttitudeBlock:
 
     @cached_property
     def _factor(self) -> SegmentedFactor:
-        return SegmentedFactor(
-            self.band, self._segment, SEGMENT_OVERLAP_KNOTS * self.components, PIVOT_TOLERANCE
-        )
+        overlap = SEGMENT_OVERLAP_KNOTS * self.components
+        return SegmentedFactor(self.band, self._segment, overlap, PIVOT_TOLERANCE, self._each)
 
     def add_prior(self, unknowns: Ints, weight: float) -> None:
         """Add a weight to the diagonal in these places."""

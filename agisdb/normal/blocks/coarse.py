@@ -14,6 +14,7 @@ the field, so each stretch of time involves few columns, and Y'Y costs little.
 import heapq
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,8 @@ from . import records
 SOURCES_PER_PATCH, MAX_PATCHES = 25, 600
 MIN_CONTRAST = 1.6  # mean square over squared mean of the weights of 48 equal areas; below, it does not pay
 STRETCH_ROWS = 264  # whole coefficients, of three components or four
-PARTS, LEAST_STRETCHES = 4, 24  # of the mission, which are summed side by side
+BLOCKS_PER_TASK, MOST_TASKS = 50_000, 32  # These share out a product with N_ac.
+PARTS, LEAST_STRETCHES = 16, 24  # of the mission, which are summed side by side
 RUN_UP_ROWS = 3 * STRETCH_ROWS  # before a part, for the columns that reach into it
 DIED_AWAY = 1e-3
 RIDGE = 1e-3  # of N_cc, added to E: it covers the columns cut short, and the frame's freedom
@@ -137,20 +139,31 @@ class CoarseCorrection:
         index = np.arange(len(matrix)).reshape(-1, 5)
         matrix[index[:, :, None], index[:, None, :]] += (1 + RIDGE) * normals
         matrix *= np.outer(self._scale, self._scale).astype(np.float32)
-        self._coupling = (
-            coupling.indptr.astype(np.int64),
-            coupling.indices.astype(np.uint32),
-            coupling.data.astype(np.float32, copy=False),
-        )
+        self._starts = coupling.indptr.astype(np.int64)
+        self._blocks = coupling.indices.astype(np.uint32), coupling.data.astype(np.float32, copy=False)
+        count = min(-(-len(coupling.indices) // BLOCKS_PER_TASK), MOST_TASKS)
+        cuts = np.searchsorted(self._starts, np.arange(count) * len(coupling.indices) // max(count, 1))
+        self._spans = list(pairwise([*cuts.tolist(), len(self._starts) - 1]))  # of coefficients
+        self._each = executor.here
         self._factor = linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
 
     def solve(self, rhs: Floats, fine: Callable[[Floats], Floats]) -> Floats:
         """``fine`` applies K^-1."""
-        pull = (self._scale * gather_blocks(*self._coupling, fine(rhs), len(self._scale))).ravel()
-        shifts = blas.strsv(
-            self._factor, blas.strsv(self._factor, pull.astype(np.float32), lower=1), lower=1, trans=1
-        )
-        return fine(rhs + scatter_blocks(*self._coupling, self._scale * shifts.reshape(-1, 5)))
+        update = fine(rhs).reshape(len(self._starts) - 1, -1)
+
+        def gathered(span: tuple[int, int]) -> Floats:
+            first, stop = span
+            own = update[first:stop].ravel()
+            return gather_blocks(self._starts[first : stop + 1], *self._blocks, own, len(self._scale))
+
+        pull = (self._scale * sum(self._each(gathered, self._spans))).ravel().astype(np.float32)
+        halfway = blas.strsv(self._factor, pull, lower=1)
+        shifts = self._scale * blas.strsv(self._factor, halfway, lower=1, trans=1).reshape(-1, 5)
+
+        def scattered(span: tuple[int, int]) -> Floats:
+            return scatter_blocks(self._starts[span[0] : span[1] + 1], *self._blocks, shifts)
+
+        return fine(rhs + np.concatenate(self._each(scattered, self._spans)))
 
 
 def correction_for(

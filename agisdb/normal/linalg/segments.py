@@ -10,13 +10,16 @@ takes an overlap of 12 knots at up to 5 degrees of spin a knot, and 16 at 15 deg
 1 % takes 24.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
 from ...udfs.linalg.cholesky import factorise_banded, inverse_band, solve_banded
 from ...udfs.support.jit import Floats
+
+Each = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
 class _Segment(NamedTuple):
@@ -28,31 +31,37 @@ class _Segment(NamedTuple):
 class SegmentedFactor:
     """Factors of band[i, k] = N[i, i + k], which is left as it is. Sizes are in rows; None is one segment."""
 
-    def __init__(self, band: Floats, segment: int | None, overlap: int, tolerance: float) -> None:
+    def __init__(
+        self, band: Floats, segment: int | None, overlap: int, tolerance: float, each: Each = map
+    ) -> None:
+        """``each`` maps a function over the segments, and may use threads."""
         if (segment is not None and segment < 1) or overlap < 0:
             raise InputError(
                 f"Segments need a length above 0 and an overlap from 0, not {segment}, {overlap}"
             )
         size = max(len(band), 1)
         length = segment or size
-        self._segments = []
-        for start in range(0, size, length):
+
+        def factorised(start: int) -> _Segment:
             rows = slice(max(start - overlap, 0), start + length + overlap)
             factor = np.array(band[rows], dtype=np.float64, order="C")
             factorise_banded(factor, tolerance)
-            kept = slice(start - rows.start, start - rows.start + length)
-            self._segments.append(_Segment(rows, kept, factor))
+            return _Segment(rows, slice(start - rows.start, start - rows.start + length), factor)
+
+        self._each = each
+        self._segments = list(each(factorised, range(0, size, length)))
         pivots = np.concatenate([factor[kept, 0] for _, kept, factor in self._segments])
         self.undetermined = np.flatnonzero(pivots == 0.0)
 
     def solve(self, rhs: Floats) -> Floats:
-        parts = []
-        for rows, kept, factor in self._segments:
-            update = np.array(rhs[rows], dtype=np.float64)
-            solve_banded(factor, update)
-            parts.append(update[kept])
-        return np.concatenate(parts)
+        def solved(segment: _Segment) -> Floats:
+            update = np.array(rhs[segment.rows], dtype=np.float64)
+            solve_banded(segment.factor, update)
+            return update[segment.kept]
+
+        return np.concatenate(list(self._each(solved, self._segments)))
 
     def variances(self) -> Floats:
         """The band of the inverse, zero for the undetermined."""
-        return np.concatenate([inverse_band(factor)[kept] for _, kept, factor in self._segments])
+        parts = self._each(lambda segment: inverse_band(segment.factor)[segment.kept], self._segments)
+        return np.concatenate(list(parts))

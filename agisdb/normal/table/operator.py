@@ -13,7 +13,7 @@ from ...engine.executor import Executor, Shared
 from ...engine.transits import Numbered, Place, Steps, Sums
 from ...models.spline import Knots
 from ...udfs.linalg.cholesky import multiply_banded
-from ...udfs.linalg.pieces import add_rows, spread_pieces, to_pieces
+from ...udfs.linalg.pieces import spread_pieces, to_pieces
 from ...udfs.support.jit import Floats
 from ...udfs.support.lanes import aligned
 from ...udfs.support.wide import WIDTH
@@ -56,7 +56,7 @@ class TableOperator:
         self._knots = knots
         self._own = own
         self._executor = executor
-        self._partitions = partitions
+        self._numbers = [transits.Number(each.number) for each in partitions]
         self._n_attitude = plan.components * knots.n_coefficients
         self._averaging = averaging
         self._spreading = sparse.csr_array(averaging.T)
@@ -64,7 +64,7 @@ class TableOperator:
 
     def multiply(self, directions: Floats) -> Floats:
         """T times each row."""
-        result = self.from_rows(directions, transits.multiply)
+        result = self.from_rows(directions, transits.multiply, self._numbers)
         if (own := self._own) is None:
             return result
         count = self._n_attitude
@@ -77,26 +77,22 @@ class TableOperator:
         self._executor.here(add_own, range(len(result)))
         return result
 
-    def from_rows(self, directions: Floats, task: Task) -> Floats:
+    def from_rows(self, directions: Floats, task: Task, partitions: Sequence[Numbered]) -> Floats:
         """The sums that a task forms over the table's rows. They leave out the blocks' own matrices."""
-        knots, count, steps = self._knots, self._n_attitude, self._steps(directions)
-        attitude, values = np.zeros(steps.attitude.shape), np.zeros(steps.values.shape)
+        knots, count = self._knots, self._n_attitude
         self.on_product()
-        progress, self._executor.on_task = self._executor.on_task, None  # a bar would only flicker
+        progress, self._executor.on_task = self._executor.on_task, None  # A bar would only flicker.
         try:
-            shared = self._executor.share((self.place, steps))
-            for sums in self._executor.map(partial(task, shared), self._partitions):
-                add_rows(attitude, sums.intervals, sums.attitude)
-                values += sums.values
+            task_of = partial(task, self.share(directions))
+            sums = self._executor.reduce(task_of, partitions, transits.added, same_workers=True)
         finally:
             self._executor.on_task = progress
-        result = np.zeros((len(directions.T), len(values.T)))
+        result = np.zeros((directions.shape[1], sums.values.shape[1]))
         if count:
-            by_power = attitude.reshape(len(attitude), self.place.shape.powers, -1)
-            spread_pieces(
-                knots.basis, knots.first, by_power, result[:count].reshape(knots.n_coefficients, -1)
-            )
-        result[count:] = self._spreading @ values
+            by_power = sums.attitude.reshape(-1, self.place.shape.powers, 4 * len(result.T))
+            by_coefficient = result[:count].reshape(knots.n_coefficients, -1)
+            spread_pieces(knots.basis, knots.first, sums.intervals, by_power, by_coefficient)
+        result[count:] = self._spreading @ sums.values
         return np.ascontiguousarray(result.T[: len(directions)])
 
     def patch_blocks(
