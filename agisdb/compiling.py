@@ -1,8 +1,8 @@
 """Compiling kernels in other processes, while this one has other work.
 
 numba compiles one function at a time in a process. So a command names the groups of kernels that it will need
-later, and each further core compiles some of them by a call on no data. They arrive through the cache. A kernel
-that is wanted sooner is waited for, and one whose process has failed is compiled here.
+later, and each further core compiles some of them by a call on no data. They arrive through the cache.
+A kernel that is wanted sooner is waited for, and one whose process has failed is compiled here.
 """
 
 import os

@@ -42,11 +42,13 @@ def with_prior(
         state = without_prior(state, given)
     else:
         state = _storing(state, read_prior(given), writer, executor)
-    if state.has("prior") and state.is_mission and state.notes["memory"] is None:
+    prior = state.notes["prior"] if state.has("prior") and state.is_mission else None
+    if prior and (state.notes["memory"] is None or "information" not in prior):
         known = executor.share(state.tables.get("reference"))
         task = partial(_of_frame, known, state.settings.mission)
-        held = held_part(*executor.reduce(task, state.partitions, partial(np.sum, axis=0)))
-        state = state.with_notes(prior=state.notes["prior"] | {"held": held.tolist()})
+        of_prior, of_reference = executor.reduce(task, state.partitions, partial(np.sum, axis=0))
+        held = held_part(of_prior, of_reference) if state.notes["memory"] is None else held_by_prior(state)
+        state = state.with_notes(prior=prior | {"held": held.tolist(), "information": of_prior.tolist()})
     if held_by_prior(state).any() and options.is_jacobi and "A" in options.blocks:
         raise InputError("the order jacobi cannot solve for the frame that a prior sets: take S[ACG] or SACG")
     return state

@@ -25,6 +25,7 @@ from .units import DAY_NS
 
 LINE_COLUMNS = ("fov", "ccd_row", "strip", "gate")
 NAMED_CELLS = {"ccd": ("ccd_row", "strip"), "column": (), **{name: (name,) for name in LINE_COLUMNS}}
+OBSERVATIONS_PER_DEGREE = 3  # A cell with fewer is thin.
 CONSTANT = "1"
 NO_KEYS = pa.table({"cell": pa.array([None], pa.string()), "cell_value": pa.array([None], pa.float64())})
 
@@ -137,7 +138,7 @@ class Layout:
         """C of C x = 0, where every cell has observations."""
         return self.constraints_for(np.ones(self.size, bool))
 
-    def constraints_for(self, observed: np.ndarray) -> sparse.csr_array:
+    def constraints_for(self, observed: np.ndarray, is_thin: np.ndarray | bool = False) -> sparse.csr_array:
         """Those declared, or else the paper's. ``observed`` tells the parameters that have observations."""
         rows = [sparse.csr_array((0, self.size))]
         if self.effect.constraints is not None:
@@ -145,8 +146,27 @@ class Layout:
         elif "column" in self.effect.cells:
             rows += self._small_scale_constraints(observed)
         elif isinstance(self.effect.basis, Legendre):
-            rows.append(self._zero_mean(0, observed))
+            rows.append(self._zero_mean(0, observed, is_thin))
         return sparse.csr_array(sparse.vstack(rows))
+
+    def thin_cells(self, counts: Ints) -> np.ndarray:
+        """The parameters of cells with too few observations to tell their constant from their other degrees.
+
+        Such a cell could meet the zero-mean constraint by itself, and leave the origin of all others free.
+        """
+        effect = self.effect
+        has_zero_mean = effect.constraints is None and "column" not in effect.cells
+        is_polynomial = isinstance(effect.basis, Legendre) and effect.n_basis > 1
+        return (counts < OBSERVATIONS_PER_DEGREE * effect.n_basis) & (has_zero_mean and is_polynomial)
+
+    def held_degrees(self, observed: np.ndarray, is_thin: np.ndarray) -> np.ndarray:
+        """Where only thin cells are left to define the origin, their higher degrees must not be solved."""
+        if not (is_thin & observed).any():
+            return np.zeros(self.size, bool)
+        members = np.zeros(self.size, bool)
+        members[self._zero_mean(0, observed, is_thin).indices] = True
+        by_cell = (members & is_thin).reshape(-1, self.effect.n_basis)
+        return (by_cell[:, :1] & (np.arange(self.effect.n_basis) > 0)).ravel()
 
     def _small_scale_constraints(self, observed: np.ndarray) -> list[sparse.csr_array]:
         """It holds nothing that a solved large-scale effect could describe, nor a turn of the attitude."""
@@ -189,7 +209,9 @@ class Layout:
         sums = np.column_stack([np.bincount(group, share * eval_sh_legendre(degree, x)) for share in shares])
         return np.tile(sums.ravel(), self.size // sums.size)
 
-    def _zero_mean(self, function: int, observed: np.ndarray) -> sparse.csr_array:
+    def _zero_mean(
+        self, function: int, observed: np.ndarray, is_thin: np.ndarray | bool = False
+    ) -> sparse.csr_array:
         """Ungated astrometric CCDs define the origin: of eta in each interval, of zeta in each field too.
 
         Where they have no observations, as when only the sky mappers measure across scan, the others do.
@@ -198,8 +220,9 @@ class Layout:
         per = ["interval", "fov"] if self.effect.direction == "ac" else ["interval"]
         row = group_rows([table[name] for name in per], self.size)[0]
         chosen = table["degree"].to_numpy() == function
-        for test in (pc.starts_with(table["strip"], "AF"), pc.equal(table["gate"], 0)):
-            narrower = chosen & test.fill_null(False).to_numpy()
+        tests = (pc.starts_with(table["strip"], "AF"), pc.equal(table["gate"], 0))
+        for test in (*(each.fill_null(False).to_numpy() for each in tests), np.logical_not(is_thin)):
+            narrower = chosen & test
             can_narrow = np.bincount(row, narrower & observed) > 0
             chosen = np.where(can_narrow[row], narrower, chosen)
         return _sums(chosen.astype(float), row)

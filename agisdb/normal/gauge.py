@@ -22,13 +22,15 @@ from ..udfs.linalg.cholesky import multiply_banded
 from ..udfs.support.jit import Floats
 from .krylov import Operator
 
+WEAK_FRAME = "The prior sets the frame"  # So its caution begins.
+
 
 class HeldTurns(NamedTuple):
     null: Floats  # The rows of V', of D and of U' for these turns.
     dual: Floats
     products: Floats
     inverse: Floats  # F^-1
-    covariance: Floats  # That of orientation and spin, if all else is known.
+    turns: Floats  # Each as an orientation and a spin.
 
 
 class Gauge:
@@ -59,7 +61,7 @@ class Gauge:
         sizes, axes = np.linalg.eigh(information + information.T)
         inverse = (axes * np.divide(2.0, sizes, np.zeros(len(sizes)), where=sizes > 0)) @ axes.T
         self._free = np.eye(6) - held
-        self.held = HeldTurns(null, turns @ held @ self._dual, products, inverse, turns.T @ inverse @ turns)
+        self.held = HeldTurns(null, turns @ held @ self._dual, products, inverse, turns)
 
     def frame_in(self, vector: Floats) -> Floats:
         """The orientation and spin that a vector holds."""
@@ -97,15 +99,21 @@ class Gauge:
         products[attitude] += (rest @ held.products.T - products[attitude] @ held.null.T) @ held.dual
         return products + turns @ held.products
 
-    def caution(self, errors_mas: Floats) -> str | None:
-        """A warning if the held turns are less certain than sources with these errors, [source, 5]."""
+    def caution(self, errors_mas: Floats, of_prior: Floats) -> str | None:
+        """A warning if the held turns are less certain than sources with these errors, [source, 5].
+
+        ``of_prior`` is the priors' information on the six turns. F is less where they outweigh the
+        observations, but the sources then stay with their priors while the attitude turns.
+        """
         if self.held is None or not len(errors_mas):
             return None
-        orientation, spin = np.sqrt(np.abs(self.held.covariance.diagonal()).reshape(2, 3).mean(axis=1))
+        turns = self.held.turns
+        covariance = turns.T @ np.linalg.pinv(turns @ of_prior @ turns.T, hermitian=True) @ turns
+        orientation, spin = np.sqrt(np.abs(covariance.diagonal()).reshape(2, 3).mean(axis=1))
         if orientation < np.median(errors_mas[:, :2]) and spin < np.median(errors_mas[:, 3:]):
             return None
         return (
-            f"The prior sets the frame, but only to {orientation:.2g} mas and {spin:.2g} mas/yr. All "
+            f"{WEAK_FRAME}, but only to {orientation:.2g} mas and {spin:.2g} mas/yr. All "
             "positions and proper motions share that error. It exceeds most formal errors, and only the "
             "total errors include it. More priors, or more reference sources, would lower it."
         )

@@ -66,10 +66,10 @@ class Directions:
     A solve that is given those of an earlier one never searches them again, so slow modes are paid for once.
     """
 
-    def __init__(self, size: int, room: int, dtype: type = np.float64) -> None:
-        # Memory that is never written costs nothing.
-        self._directions: Floats = np.empty((room, size), dtype)
-        self._products: Floats = np.empty((room, size), dtype)
+    def __init__(self, size: int, room: int) -> None:
+        # Single precision is enough to steer the steps. Memory that is never written costs nothing.
+        self._directions: Floats = np.empty((room, size), np.float32)
+        self._products: Floats = np.empty((room, size), np.float32)
         self._count = 0
 
     def __len__(self) -> int:
@@ -90,11 +90,6 @@ class Directions:
     def best(self, rhs: Floats) -> tuple[Floats, Floats]:
         """Their combination x that gains most, and S x."""
         factors, size = self._factors(self._directions, rhs)
-        return self._sum(factors, size, self._directions), self._sum(factors, size, self._products)
-
-    def overlap(self, direction: Floats) -> tuple[Floats, Floats]:
-        """What must be taken from a direction to make it conjugate to all, and S times that."""
-        factors, size = self._factors(self._products, direction)
         return self._sum(factors, size, self._directions), self._sum(factors, size, self._products)
 
     def conjugate(self, direction: Floats) -> Floats:

@@ -155,12 +155,15 @@ def _finish(system: ReducedSystem, checkpoint: Checkpoint, align: Align, reason:
     _align(system, align, covariances=True)
     diagnosis.describe_parameters(system)
     cautions = [
-        diagnosis.estimate_diagnostics(system, checkpoint.two_level.detail),
+        *diagnosis.estimate_diagnostics(system, checkpoint.two_level.detail),
         following.caution(system.state, diagnosis.typical_residual_mas(system.state)),
         checkpoint.weights.caution(),
     ]
     if reason == CONVERGED:
-        cautions += [*diagnosis.mark_degenerate(system), *prior_cautions(system)]
+        cautions += [
+            *diagnosis.mark_degenerate(system, system.unknowns.solved_terms),
+            *prior_cautions(system),
+        ]
     elif reason == NOT_CONVERGED:
         cautions.append(
             f"The solve has not converged in {MAX_ITERATIONS} iterations, so the result is not the "

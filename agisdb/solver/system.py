@@ -167,12 +167,12 @@ class ReducedSystem:
         if attitude and kept:
             attitude.coarse, attitude.coarse_tried = kept, True
         term_normals = normal_matrix(outcome.sums, unknowns.model, unknowns.solved_terms)
+        self.counts = observation_counts(outcome.sums, unknowns.model)
         self.term_blocks = {
-            name: ModelBlock(term_normals, unknowns.model, terms)
+            name: ModelBlock(term_normals, self.counts, unknowns.model, terms)
             for name, terms in unknowns.terms.items()
             if terms
         }
-        self.counts = observation_counts(outcome.sums, unknowns.model)
         exact = self.operator.multiply
         self.normal = System(attitude, null, self.term_blocks, unknowns.size, self.executor, exact)
         self.estimate.gauge = self.normal.gauge

@@ -64,6 +64,6 @@ def test_kept_directions_shorten_the_next_solve():
     for rhs in rng.normal(size=(2, 1, 200)):
         found, (stepper,) = solve(matrix, rhs, Goal(1e-6), kept=kept)
         expected = np.linalg.solve(matrix, rhs[0])
-        assert np.abs(found.values[0] - expected).max() < 1e-5 * np.abs(expected).max()
+        assert np.abs(found.values[0] - expected).max() < 5e-5 * np.abs(expected).max()  # They are singles.
         steps.append(len(stepper.gains))
     assert steps[1] < steps[0] / 3

@@ -187,3 +187,44 @@ def test_a_turn_of_the_frame_that_spoils_the_fit_is_not_committed(start, tmp_pat
     with pytest.raises(agisdb.AgisError, match="the solution diverges"):
         database.solve(weights="formal")
     assert not len(log_of(database))
+
+
+def test_a_diagnostic_effect_that_repeats_the_attitude_is_undetermined(tiny):
+    effects = [
+        {"name": "constant", "diagnostic": True},
+        {"name": "fields", "cells": ["fov"], "basis": ["mu / 1e3"]},
+    ]
+    database = tiny({"calibration": effects}, sources=200)
+    assert database.solve(weights="formal").passes < 100
+    database.covariance(probes=2)
+    query = "SELECT status, error, error_total FROM calibration WHERE effect = 'constant'"
+    assert database.sql(query).fetchall() == [("undetermined", None, None)]
+    assert any("do not determine the effect 'constant'" in text for text in database.status().cautions)
+
+
+@pytest.mark.parametrize("scheme", ["two-level", "cg"])
+def test_a_mission_whose_rounding_moves_the_sources_converges(tiny, scheme):
+    database = tiny({"simulation": {"years": 0.2}}, sources=200)
+    assert database.solve(weights="formal", iterations=15).stop_reason == "converged"
+    assert database.solve(weights="formal", scheme=scheme, iterations=40).stop_reason == "converged"
+
+
+def test_the_frame_of_a_prior_that_outweighs_the_observations_gets_no_caution(tiny, tmp_path):
+    """Positions from 50 years before give the sources a far better spin than they give the attitude."""
+    earlier = tiny({"simulation": {"years": 2, "start_year": 1990.0}}, sources=200)
+    earlier.solve(weights="formal")
+    earlier.export(catalogue := tmp_path / "earlier.parquet")
+    later = tiny({"simulation": {"years": 2, "start_year": 2040.0, "sky": str(catalogue)}}, sources=None)
+    later.solve(weights="formal", prior=catalogue)
+    assert not any("sets the frame" in text for text in later.status().cautions)
+
+
+def test_cells_with_one_observation_do_not_free_the_origin(tiny):
+    """The mission ends two days into its last interval."""
+    effect = {"preset": "large_scale_al", "interval_days": 182}
+    database = tiny({"calibration": [effect], "simulation": {"calibration_rms_mas": 0}})
+    assert database.solve(weights="formal").iteration < 9
+    query = """SELECT max(abs(value)) FILTER (degree = 0), count(*) FILTER (status = 'undetermined')
+        FROM calibration WHERE "interval" = 3"""
+    [(largest_mas, held)] = database.sql(query).fetchall()
+    assert largest_mas < 5 and held > 0

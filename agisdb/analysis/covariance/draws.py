@@ -31,7 +31,9 @@ def noise_sums(system: ReducedSystem, batch: slice, seed: int) -> tuple[Floats, 
 
     fitted = sums(job)
     if (table := system.normal.table) and system.table_has_all_terms:
-        return fitted, fitted + table.from_rows(zeros, partial(_taken_by_sources, folder))
+        return fitted, fitted + table.from_rows(
+            zeros, partial(_taken_by_sources, folder), system.state.partitions
+        )
     return fitted, sums(job._replace(task=job.task._replace(post_fit=False)))
 
 

@@ -22,6 +22,7 @@ from ...engine import passes
 from ...engine.executor import Executor, Shared
 from ...engine.passes import Job, Outcome
 from ...engine.source_files import SourceTables
+from ...normal.gauge import WEAK_FRAME
 from ...normal.probes import Solves
 from ...solver.options import SolveOptions
 from ...solver.schemes.checkpoint import Checkpoint
@@ -75,7 +76,8 @@ def solved_system(state: State, writer: Writer, executor: Executor) -> tuple[Red
     elif state.iteration and state.tables["iterations"]["stop_reason"][-1].as_py() != "converged":
         log.warning("The last solve has not converged, so its errors may be larger than these.")
     for caution in state.notes["cautions"]:
-        log.warning(f"These errors leave out what the solve warned of: {caution}")
+        if not caution.startswith(WEAK_FRAME):  # The total errors do include that.
+            log.warning(f"These errors leave out what the solve warned of: {caution}")
     system = ReducedSystem(state, writer, executor, SolveOptions(**state.notes["solution"]))
     if system.unknowns.exist:
         checkpoint = Checkpoint.stored_in(state)

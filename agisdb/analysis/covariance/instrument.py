@@ -77,8 +77,12 @@ class InstrumentErrors:
             )
         if system.unknowns.terms["C"]:
             angle = self._basic_angle_of(self._calibration)
+            squares = self._calibration.copy()
+            for term, effect in enumerate(system.unknowns.model.effects):
+                if effect.diagnostic:  # It is no unknown of these equations, so its total is not known.
+                    squares[system.unknowns.model.span(term)] = np.nan
             tables["calibration_totals"] = pa.table(
-                {"error_total": total(stored["calibration"], "error", self._calibration)}
+                {"error_total": total(stored["calibration"], "error", squares)}
             )
             tables["basic_angle_totals"] = with_columns(
                 angle.select(["effect", "interval"]),

@@ -96,7 +96,7 @@ def _solve(solution: GlobalSolution, mission: Mission, folder: Path, probes: int
 def _parts(
     design: Design, covariance: Floats, is_solved: np.ndarray, prior: Prior | None
 ) -> tuple[list[Part], Floats]:
-    """And the projection on the turns of the frame that the prior holds."""
+    """The parts, and the prior's information on the turns of the frame."""
     normals, parts, of_frame = np.zeros_like(covariance), [], np.zeros((6, 6))
     normals[is_solved] = np.linalg.inv(covariance[is_solved])
     spans = zip(design.partitions(), pairwise(design.recipe.cuts), strict=True)
@@ -106,7 +106,7 @@ def _parts(
         equations *= is_solved[first:stop, None, None]
         of_frame += prior_information(equations, state_of(sources))
         parts.append(Part(number, sources, normals[first:stop], equations.swapaxes(1, 2) @ equations))
-    return parts, held_by_priors(design.recipe, parts, of_frame)
+    return parts, of_frame
 
 
 def total_errors(
@@ -121,7 +121,8 @@ def total_errors(
 ) -> Totals:
     """``formal`` has the formal errors of the design's sources, joint with the prior."""
     covariance, is_solved = covariances(formal), stated(formal, "parallax_error")
-    parts, held = _parts(design, covariance, is_solved, prior)
+    parts, of_frame = _parts(design, covariance, is_solved, prior)
+    held = held_by_priors(design.recipe, parts, of_frame)
     with one_blas_thread(), ExitStack() as tidying:
         tidying.callback(transits.forget)
         mission = Mission(scanner, design, parts, executor)
@@ -130,7 +131,7 @@ def total_errors(
         draws, biases, has_converged = _solve(solution, mission, scratch, probes)
     unknown = np.where(is_solved, 0.0, np.nan)[:, None] * np.ones(5)
     variance, bias = np.einsum("nii->ni", covariance), sum(biases.values(), np.zeros(unknown.shape))
-    caution = solution.system.gauge.caution(np.sqrt(variance[is_solved]))
+    caution = solution.system.gauge.caution(np.sqrt(variance[is_solved]), of_frame)
     if (free := np.eye(6) - held).any():
         frame = CatalogueFrame(design.recipe, [part.sources for part in parts], formal, free)
         variance, draws = frame.variances(covariance), frame.of_draws(draws)

@@ -51,11 +51,21 @@ def observation_counts(sums: pa.Table, model: TermModel) -> Ints:
 class ModelBlock(TermBlock):
     """The block of some of a database's terms, with their errors and statuses."""
 
-    def __init__(self, normal: sparse.csr_array, model: TermModel, terms: Sequence[int]) -> None:
+    def __init__(
+        self, normal: sparse.csr_array, counts: Ints, model: TermModel, terms: Sequence[int]
+    ) -> None:
         layouts = [model.layouts[term] for term in terms]
         index = np.concatenate([np.arange(model.size)[model.span(term)] for term in terms])
         observed = normal.diagonal() > 0
-        constraints = [model.layouts[term].constraints_for(observed[model.span(term)]) for term in terms]
+        constraints = []
+        for term, layout in zip(terms, layouts, strict=True):
+            own = observed[model.span(term)]
+            is_thin = layout.thin_cells(counts[model.span(term)])
+            constraints.append(layout.constraints_for(own, is_thin))
+            own &= ~layout.held_degrees(own, is_thin)
+        if observed.sum() < np.count_nonzero(normal.diagonal()):
+            solved = sparse.diags_array(observed.astype(float))
+            normal = sparse.csr_array(solved @ normal @ solved)
         super().__init__(normal, index, layouts, terms, constraints)
         self.terms = terms
         self._model = model

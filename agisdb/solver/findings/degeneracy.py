@@ -6,6 +6,7 @@ total variance of parameter i, at every step of the conjugate gradients; and it 
 weak combination of the parameters dominates. A few parameters get a load each, which reaches it always.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,10 +38,10 @@ def _is_in_doubt(effect: Effect) -> bool:
     return not is_plain and effect.name not in (GAMMA_TERM, PSEUDO)
 
 
-def weakness(system: ReducedSystem, errors: Floats) -> Weakness | None:
-    """None if no parameter is weak. ``errors`` are their formal ones, NaN for those that are not solved."""
+def weakness(system: ReducedSystem, terms: Sequence[int], errors: Floats) -> Weakness | None:
+    """None if no parameter of these terms is weak. ``errors`` are their formal ones, and otherwise NaN."""
     unknowns = system.unknowns
-    doubted = [term for term in unknowns.solved_terms if _is_in_doubt(unknowns.model.effects[term])]
+    doubted = [term for term in terms if _is_in_doubt(unknowns.model.effects[term])]
     if not doubted:
         return None
     every = np.arange(unknowns.model.size)

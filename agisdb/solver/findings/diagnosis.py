@@ -20,6 +20,7 @@ from . import degeneracy
 log = logging.getLogger("agisdb")
 
 DIAGNOSTIC_GOAL = Goal(1e-6, negligible_gain=1e-12)
+SINGULAR_STEPS = 40  # A solve with an undetermined effect might never end, so it gets only these.
 
 
 def describe_parameters(system: ReducedSystem) -> None:
@@ -69,61 +70,66 @@ def _described(
     return state.with_tables(**{table_name: with_columns(table, columns)})
 
 
-def estimate_diagnostics(system: ReducedSystem, detail: Detail) -> str | None:
-    """Store the values that the diagnostic effects would take if solved with all else; return any caution.
+def estimate_diagnostics(system: ReducedSystem, detail: Detail) -> list[str]:
+    """Store the values that the diagnostic effects would take if solved with all else; return any cautions.
 
     A fit to the residuals alone would miss the part of an effect that sources and attitude have taken up.
     """
     terms = [k for k, effect in enumerate(system.unknowns.model.effects) if effect.diagnostic]
     if not terms:
-        return None
+        return []
     wider = ReducedSystem(
         system.state, system.estimate.writer, system.executor, system.options, diagnostics=True
     )
     system.drop_table()
     rhs = wider.look(table=detail)
     wider.add_coarse_correction()
-    solution = wider.normal.solve(rhs[None], DIAGNOSTIC_GOAL)
-    wider.drop_table()
-    system.estimate.passes += wider.estimate.passes
-    model = wider.unknowns.model
+    wider.estimate.state = _described(wider, system.state, "C", wider.term_blocks["C"], terms)
+    cautions = mark_degenerate(wider, terms)
+    model, table = wider.unknowns.model, wider.state.tables["calibration"]
     is_diagnostic = np.zeros(model.n_calibration, bool)
     for term in terms:
         is_diagnostic[model.span(term)] = True
-    state = _described(wider, system.state, "C", wider.term_blocks["C"], terms)
-    table = state.tables["calibration"]
+    is_determined = is_diagnostic & table["error"].is_valid().to_numpy(zero_copy_only=False)
+    is_singular = bool(cautions) and (is_diagnostic & ~is_determined).any()
+    goal = DIAGNOSTIC_GOAL._replace(most_steps=SINGULAR_STEPS) if is_singular else DIAGNOSTIC_GOAL
+    solution = wider.normal.solve(rhs[None], goal)
+    wider.drop_table()
+    system.estimate.passes += wider.estimate.passes
     found = solution.values[0, wider.unknowns.n_attitude :][: model.n_calibration]
     columns = {"value": np.where(is_diagnostic, found, table["value"].to_numpy())}
-    caution = None
-    if solution.stop is not Stop.CONVERGED:
-        columns["error"] = pc.if_else(is_diagnostic, None, table["error"])
-        columns["status"] = pc.if_else(is_diagnostic, "not converged", table["status"])
+    if solution.stop is not Stop.CONVERGED and is_determined.any():
+        columns["error"] = pc.if_else(is_determined, None, table["error"])
+        columns["status"] = pc.if_else(is_determined, "not converged", table["status"])
         names = ", ".join(repr(model.effects[term].name) for term in terms)
-        caution = (
+        cautions.append(
             f"The solve for the diagnostic effects ({names}) has not converged, so their values are wrong in "
             "part. The attitude, the sources or another effect can nearly take them up: constrain them, or "
             "give them fewer cells."
         )
-    system.estimate.state = state.with_tables(calibration=with_columns(table, columns))
-    return caution
+    system.estimate.state = system.state.with_tables(calibration=with_columns(table, columns))
+    return cautions
 
 
-def mark_degenerate(system: ReducedSystem) -> list[str]:
-    """Give a status to the parameters whose formal errors mislead, and return a caution for each effect."""
+def mark_degenerate(system: ReducedSystem, terms: Sequence[int]) -> list[str]:
+    """Give a status to these terms' parameters where formal errors mislead, and return a caution for each."""
     model, state, cautions = system.unknowns.model, system.state, []
     tables = {name: state.tables[name] for name in ("calibration", "global_parameters")}
     errors, statuses = (
         np.concatenate([table[name].to_numpy(zero_copy_only=False) for table in tables.values()])
         for name in ("error", "status")
     )
-    found = degeneracy.weakness(system, np.append(errors, np.nan))
+    judged = np.full(model.size, np.nan)
+    for term in terms:
+        judged[model.span(term)] = np.append(errors, np.nan)[model.span(term)]
+    found = degeneracy.weakness(system, terms, judged)
     if found is None:
         return []
     inflation = found.inflation[:-1]
     statuses[inflation > degeneracy.WEAK] = "weak"
     lost = inflation > degeneracy.UNDETERMINED
     statuses[lost], errors[lost] = "undetermined", np.nan
-    for term in system.unknowns.solved_terms:
+    for term in terms:
         span = model.span(term)
         if len(weak := np.flatnonzero(inflation[span] > degeneracy.WEAK)):
             if term < model.n_effects:
@@ -133,7 +139,9 @@ def mark_degenerate(system: ReducedSystem) -> list[str]:
                 what = ", ".join(
                     np.array(global_names(state.settings))[weak + span.start - model.n_calibration]
                 )
-            cautions.append(_degeneracy_caution(what, found.taken_up_by, float(inflation[span].max())))
+            is_diagnostic = model.effects[term].diagnostic
+            worst = float(inflation[span].max())
+            cautions.append(_degeneracy_caution(what, found.taken_up_by, worst, is_diagnostic))
     parts = (slice(model.n_calibration), slice(model.n_calibration, None))
     for (name, table), part in zip(tables.items(), parts, strict=True):
         columns = {
@@ -145,15 +153,17 @@ def mark_degenerate(system: ReducedSystem) -> list[str]:
     return cautions
 
 
-def _degeneracy_caution(what: str, taker: str, inflation: float) -> str:
+def _degeneracy_caution(what: str, taker: str, inflation: float, is_diagnostic: bool) -> str:
     if inflation > degeneracy.UNDETERMINED:
+        harm = "its value is arbitrary" if is_diagnostic else "both are arbitrary in part"
         return (
-            f"The data do not determine {what}: {taker} can take it up, so both are arbitrary in part. "
+            f"The data do not determine {what}: {taker} can take it up, so {harm}. "
             "Give the effect a constraint, freeze it or remove it."
         )
+    first = "Once it is no longer diagnostic, " * is_diagnostic
     return (
         f"The data barely tell {what} from {taker}: the formal error is too small by a factor of "
-        f"{int(inflation)} or more. `agisdb covariance` gives the total errors."
+        f"{int(inflation)} or more. {first}`agisdb covariance` gives the total errors."
     )
 
 

@@ -18,7 +18,8 @@ def prior_cautions(system: ReducedSystem) -> Iterator[str | None]:
     if system.normal.gauge.held:
         covariances = matrices_of(partitions[0].table("fits", columns=("covariance",))["covariance"])
         errors = np.sqrt(np.einsum("nii->ni", covariances))
-        yield system.normal.gauge.caution(errors[np.isfinite(errors).all(axis=1)])
+        of_prior = np.array(system.state.notes["prior"]["information"])
+        yield system.normal.gauge.caution(errors[np.isfinite(errors).all(axis=1)], of_prior)
 
 
 def _disagreements(partition: Partition) -> pa.Table:

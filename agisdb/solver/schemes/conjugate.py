@@ -6,7 +6,7 @@ from ...normal.krylov import Goal, Stepper, Stop
 from ..system import ReducedSystem
 from .checkpoint import Checkpoint, ConjugateCheckpoint
 from .simple import WARM_UP, simple_iteration
-from .step import Refresh, Step, breakdown, evaluate, is_at_rest, tolerance_mas
+from .step import Refresh, Step, breakdown, evaluate, is_at_rest, is_rounding, tolerance_mas
 
 QUIET_STEPS = 2  # This many in a row below the target end a run.
 # A run ends when its updates have fallen by this factor. The first must soon linearise again, and while the
@@ -40,7 +40,11 @@ def _restart(system: ReducedSystem, checkpoint: Checkpoint, refresh: Refresh) ->
         refresh()
     was_frozen = checkpoint.weights.frozen
     here = evaluate(system, checkpoint)
-    if was_frozen and checkpoint.conjugate.settled and is_at_rest(system, here):
+    if (
+        was_frozen
+        and checkpoint.conjugate.settled
+        and (is_at_rest(system, here) or is_rounding(system, here))
+    ):
         return Step("restart", here.outcome, converged=True)
     system.add_coarse_correction()
     checkpoint.conjugate = ConjugateCheckpoint(in_run=True, measured_objective=checkpoint.objective)

@@ -34,6 +34,11 @@ def is_at_rest(system: ReducedSystem, here: Evaluation) -> bool:
     return here.outcome.updates.size < tolerance and system.residual_mas(here.rhs) < tolerance
 
 
+def is_rounding(system: ReducedSystem, here: Evaluation) -> bool:
+    """Whether all that a pass has left is rounding. In a weak mission, that still moves the sources."""
+    return system.residual_mas(here.rhs) < ROUNDING_MAS
+
+
 def evaluate(
     system: ReducedSystem, checkpoint: Checkpoint, *, may_rise: bool = False, **options: float | bool
 ) -> Evaluation:

@@ -25,17 +25,17 @@ from ..table_plan import Detail
 from ..weights import noise
 from ..weights.weighting import expect_noise, noise_step
 from .checkpoint import Checkpoint, Phase
-from .step import ROUNDING_MAS, Refresh, Step, breakdown, is_at_rest, refuse_rise, tolerance_mas
+from .step import ROUNDING_MAS, Refresh, Step, breakdown, is_at_rest, is_rounding, refuse_rise, tolerance_mas
 
 # The share of the error that an inner solve leaves. While the weights are open, a renewal brings more anyway.
 INNER_TOLERANCE, OPEN_INNER_TOLERANCE = 0.01, 0.05
 KEPT_DIRECTIONS, KEPT_BYTES = 600, 1 << 30  # Those of the inner solves.
-KEPT_STEPS = 8
 SLOW_FALL = (
     0.1  # With frozen weights, a good table leaves less than this share of the error to the next step.
 )
 NO_FALL = 0.7  # From this share on, steps without a table would do as well.
 WORST_LENGTH = 1.4  # A good table has the length of a step right to within this factor.
+GOOD_LENGTH = 1.1  # Beyond this factor, the next step does not trust it along the last.
 FRAME_SHARE = 1e-8  # Aligning the frame can change the objective by this share, whatever the step does.
 MOST_FAILURES = 3  # These are allowed to the full table, and then to the exact operator.
 LARGEST_DRIFT = 0.05  # of the weights from the table's, in standard errors of the parallax
@@ -54,6 +54,7 @@ class Taken(NamedTuple):
 
     gain: float
     size_mas: float
+    misjudged: Directions | None  # The step and its exact product, if its length was off.
 
 
 def two_level(system: ReducedSystem, checkpoint: Checkpoint, refresh: Refresh) -> Iterator[Step]:
@@ -74,8 +75,7 @@ class TwoLevel:
         self._refresh = refresh
         self._here: Evaluation | None = None  # The pass at the present values.
         self._taken: Taken | None = None
-        self._steps = Directions(size, KEPT_STEPS)  # With their exact products.
-        self._inner = Directions(size, min(KEPT_DIRECTIONS, KEPT_BYTES // (8 * size)), np.float32)
+        self._inner = Directions(size, min(KEPT_DIRECTIONS, KEPT_BYTES // (8 * size)))
         self._inner_steps = 0
         self._wants_table = False
         self._has_new_table = False  # Whether the last trial pass wrote one.
@@ -139,18 +139,21 @@ class TwoLevel:
             self._own.phase = Phase.CONVERGING if self._checkpoint.weights.frozen else Phase.RENEWING
 
     def _propose(self, here: Evaluation) -> Proposal:
-        """The best combination of the earlier steps, and the table's solution for what that leaves."""
+        """The step of an inner solve. If the last step was misjudged, this one makes up for that."""
         system, weights = self._system, self._checkpoint.weights
         if weights.frozen or weights.renewals > 1:  # The first robust weights say little of the sky.
             system.add_coarse_correction()
         if not weights.frozen:  # The step shapes the weights, and must be that of a resumed solve.
             self._inner.forget()
         rhs = system.normal.unbalanced(here.rhs)
-        known, explained = self._steps.best(rhs)
         solve = system.normal.solve_on_table if system.normal.table else system.normal.solve
+        misjudged = self._taken.misjudged if self._taken else None
+        known, explained = misjudged.best(rhs) if misjudged else (0.0, 0.0)
         found = solve((rhs - explained)[None], self._inner_goal(), self._inner)
         self._inner_steps += found.steps
-        step = system.normal.allowed_step(known + self._steps.conjugate(found.values[0]))
+        step = found.values[0]
+        if misjudged:
+            step = system.normal.allowed_step(known + misjudged.conjugate(step))
         if not (np.abs(step) < LARGEST_STEP_MAS).all():
             return Proposal(np.zeros(len(step)), 0.0, Stop.BREAKDOWN)
         return Proposal(step, float(step @ rhs), found.stop)
@@ -237,8 +240,7 @@ class TwoLevel:
         system.last_objective = trial.outcome.objective
         size_mas = trial.outcome.updates.size
         if was_frozen:
-            self._keep(proposal.step, system.normal.unbalanced(here.rhs - trial.rhs))
-            self._taken = Taken(proposal.gain, size_mas)
+            self._taken = Taken(proposal.gain, size_mas, self._misjudged(here, proposal, trial, length))
         else:
             own.drift += checkpoint.weights.last_move
             own.noise_drift += self._noise_step
@@ -261,22 +263,21 @@ class TwoLevel:
         self._shorter = None
         return step
 
-    def _keep(self, step: Floats, product: Floats) -> None:
-        """Remember a step with its exact product, so that later steps need not trust the table along it."""
-        if len(self._steps) == KEPT_STEPS:
-            self._steps.forget()
-        overlap, its_product = self._steps.overlap(step)
-        step, product = step - overlap, product - its_product
-        if (curvature := float(step @ product)) > 0:
-            self._steps.add(step / math.sqrt(curvature), product / math.sqrt(curvature))
+    def _misjudged(
+        self, here: Evaluation, proposal: Proposal, trial: Evaluation, length: float
+    ) -> Directions | None:
+        """Only the last step is kept: the products of earlier, longer ones are not linear enough for this."""
+        if 1 / GOOD_LENGTH < length < GOOD_LENGTH or not 0 < length < math.inf:
+            return None
+        product = self._system.normal.unbalanced(here.rhs - trial.rhs)
+        norm = math.sqrt(proposal.gain / length)
+        kept = Directions(len(product), 1)
+        kept.add(proposal.step / norm, product / norm)
+        return kept
 
     def _is_rounding(self, here: Evaluation, proposal: Proposal) -> bool:
         """Whether neither the step nor the exact residual is more than the rounding of the residuals."""
-        floor_mas = 0.1 * ROUNDING_MAS
-        return (
-            proposal.gain < floor_mas**2 * here.outcome.weight
-            and self._system.residual_mas(here.rhs) < floor_mas
-        )
+        return proposal.gain < ROUNDING_MAS**2 * here.outcome.weight and is_rounding(self._system, here)
 
     def _improve_table(self) -> bool:
         """Have the next pass write a better table. False if there is none."""
