@@ -12,8 +12,6 @@ import pyarrow as pa
 
 from . import advice
 from .analysis import selection
-from .analysis.covariance.request import Request
-from .analysis.events import search as events
 from .analysis.frame import solution as frame
 from .analysis.joint import with_prior, without_prior
 from .arguments import Config, PathLike, TableLike, folder_path, settings_changes
@@ -24,8 +22,6 @@ from .engine.launch import open_executor
 from .engine.resources import Resources
 from .errors import AgisError, InputError
 from .progress import Bar, progress_bar
-from .query import export, recipes
-from .query.session import Session
 from .query.status import Status, cautions_of
 from .solver import configure
 from .solver.options import TOLERANCE_MAS, SolveOptions
@@ -37,6 +33,7 @@ from .store.state import State, read_state
 if TYPE_CHECKING:
     from astropy.table import Table
 
+    from .query.session import Session
     from .report.monitor import Monitor
     from .report.plots import Plots
 
@@ -61,7 +58,9 @@ class Database:
         self._last: Session | None = None
 
     @property
-    def _session(self) -> Session:
+    def _session(self) -> "Session":
+        from .query.session import Session
+
         if self._last is None or self._last.snapshot.version != version_of(self.path):
             self._last = Session(Snapshot(self.path))
         return self._last
@@ -112,8 +111,6 @@ class Database:
         ``config`` is applied first, as by ``configure``. ``status`` sums up the result, and its cautions are
         logged as warnings. ``periods``, ``jitter`` and ``epoch_rv`` are for the models orbit and auto.
         """
-        from .refit.companions.request import Search
-        from .refit.companions.solve import solve_orbits
         from .refit.orbits.options import orbit_options
 
         if iterations is not None and iterations < 1:
@@ -125,6 +122,9 @@ class Database:
         ):
             state = _reconfigured(config, writer, executor)
             if orbits is not None:
+                from .refit.companions.request import Search
+                from .refit.companions.solve import solve_orbits
+
                 others = {"blocks": blocks, "scheme": scheme, "order": order, "tolerance_mas": tolerance_mas}
                 search = Search.of(without_prior(state, prior), orbits, epoch_rv, **others)
                 solving = solve_orbits(search, writer, executor)
@@ -161,6 +161,8 @@ class Database:
         The default is 6, or more where the mission has so many knot intervals that chance would reach it.
         With ``insert`` the attitude gets a multiple knot at each, and the next solve fits them.
         """
+        from .analysis.events import search as events
+
         with self._working("Searching the residuals", progress, resources) as (writer, executor, _):
             return events.find(writer, executor, threshold, insert)
 
@@ -219,6 +221,8 @@ class Database:
         that column over the rows of ``catalogue`` ``where`` a condition holds, and its uncertainty. With
         neither, store total uncertainties for all sources, and return those of the parallax by magnitude.
         """
+        from .analysis.covariance.request import Request
+
         request = Request(sources, mean, where, weighted, probes, seed)
         with (
             compiled_meanwhile("probes"),
@@ -274,10 +278,14 @@ class Database:
 
     def table(self, query: str = "catalogue", /, **tables: Any) -> "Table":
         """As ``sql``, but an astropy table. Columns that keep a view's name have its unit and description."""
+        from .query import export
+
         return export.astropy_table(self._session, query, tables)
 
     def recipe(self, name: str) -> duckdb.DuckDBPyRelation:
         """A ready-made query; ``agisdb sql --list`` names them."""
+        from .query import recipes
+
         return self._session.sql(recipes.text(name))
 
     def export(
@@ -295,6 +303,7 @@ class Database:
         The layout "mission" writes a mission folder instead, "epochs" DR4 epoch astrometry, and "transits"
         the table of one source that samplers of orbits read.
         """
+        from .query import export
         from .query.mission_export import write_mission
         from .refit.companions.samplers import export_transits
         from .refit.companions.source import Source

@@ -41,6 +41,8 @@ from .scan import combined_sums, features_of, partition_sums, scanning
 from .source_files import WEIGHT_COLUMNS, SourceTables
 from .updates import Histogram, Updates
 
+LARGEST_FORESEEN_MAS = 1e4  # A longer step is left to a pass, since a table might have it wrong.
+
 
 class Parameters(NamedTuple):
     """All that is not a source's own."""
@@ -195,6 +197,22 @@ def advance(steps: Path, factor: float, model: str | None, target: FileSet, part
     """Move the sources by a multiple of the response that ``multiply`` left."""
     with storage_errors(steps, "read"):
         step = factor * np.load(steps / f"{partition.number}.npy")
+    return _move(step, model, target, partition)
+
+
+def follow_table(
+    shared: Shared[tuple[transits.Place, transits.Steps]],
+    model: str | None,
+    target: FileSet,
+    partition: Partition,
+) -> Outcome:
+    """Move the sources by the response that the transit table gives."""
+    step = transits.responses(shared, partition)[:, 0]
+    return _move(np.where(np.abs(step) < LARGEST_FORESEEN_MAS, step, np.nan), model, target, partition)
+
+
+def _move(step: Floats, model: str | None, target: FileSet, partition: Partition) -> Outcome:
+    """NaN stands for a source that does not count, and stays."""
     if np.isinf(step).any():
         raise AgisError("the solution diverges: a source's update is infinite")
     astrometry = source_files.moved(partition.table("astrometry"), np.nan_to_num(step), model)

@@ -15,6 +15,7 @@ from .unknowns import Unknowns
 from .weak_attitude import WeakPrior
 
 LARGEST_STEP_MAS = 1e12
+LEAK = 1e-4  # Aberration carries this share of an error of the frame into the solution.
 
 
 class Estimate:
@@ -31,6 +32,11 @@ class Estimate:
         return WeakPrior.of(self.state, self._unknowns.n_attitude)
 
     @property
+    def leak_mas(self) -> float:
+        """The most that the frame, if it is aligned now, can have put into the solution."""
+        return LEAK * self.unaligned_mas
+
+    @property
     def writer(self) -> Writer:
         assert self._writer is not None
         return self._writer
@@ -45,13 +51,12 @@ class Estimate:
         self.movement += step
         self.state = self.weak_prior.moved(step, self.gauge).stored(self._unknowns.moved(self.state, step))
 
-    def mark(self) -> tuple[State, Floats]:
+    def mark(self) -> tuple[State, Floats, float]:
         """The present values, to which ``go_back`` can return until the next commit."""
-        return self.state, self.movement.copy()
+        return self.state, self.movement.copy(), self.unaligned_mas
 
-    def go_back(self, mark: tuple[State, Floats]) -> None:
-        self.state, self.movement = mark
-        self.unaligned_mas = math.inf
+    def go_back(self, mark: tuple[State, Floats, float]) -> None:
+        self.state, self.movement, self.unaligned_mas = mark
 
     def commit(self) -> None:
         self.writer.commit(self.state)

@@ -26,7 +26,6 @@ from .weights.renewal import Weights
 CONVERGED, ITERATION_LIMIT, NOT_CONVERGED = "converged", "iteration limit", "not converged"
 MAX_ITERATIONS = 2000
 NEGLIGIBLE_TURN_MAS = 1e-7
-LEAK = 1e-4  # Aberration carries this share of an error of the frame into the solution.
 # Turns a state to its reference frame, and if the last argument says so its covariances too.
 Align = Callable[[State, Writer, Executor, bool], State]
 
@@ -133,7 +132,7 @@ def _align(system: ReducedSystem, align: Align, *, covariances: bool) -> None:
 def _refresh(system: ReducedSystem, align: Align) -> None:
     """Align the frame, if the sources have moved enough for that to matter, and renew the features."""
     _move_frame_to_reference(system)
-    if LEAK * system.estimate.unaligned_mas > 0.1 * tolerance_mas(system):
+    if system.estimate.leak_mas > 0.1 * tolerance_mas(system):
         _align(system, align, covariances=False)
         system.estimate.unaligned_mas = 0.0
     if system.unknowns.model.plan.uses_rates and configure.rates_have_changed(system.state):

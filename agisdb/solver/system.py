@@ -12,9 +12,10 @@ from functools import partial
 
 import numpy as np
 
-from ..engine import patches
+from ..engine import passes, patches
 from ..engine.executor import Executor
 from ..engine.passes import Outcome, after
+from ..engine.updates import Updates
 from ..normal.blocks import coarse
 from ..normal.blocks.attitude import AttitudeBlock, attitude_normals
 from ..normal.system import System
@@ -139,6 +140,15 @@ class ReducedSystem:
         sums = self.operator.run(partial(patches.patch_pass, self.executor.share((job, chosen)))).sums
         moments = coarse.moments_of_pass(sums, job.parameters.model.attitude.shape[1])
         return patches.in_blocks(*moments, self.unknowns.knots, self.unknowns.components, len(chosen.axes))
+
+    def move_sources(self, step: Floats) -> Updates:
+        """Move the sources by the response to a step that the table foresees. The next pass corrects them."""
+        assert self.normal.table is not None
+        target = self.estimate.writer.new_set("astrometry")
+        task = partial(passes.follow_table, self.normal.table.share(step[None]), self.options.model, target)
+        outcome = self.executor.reduce(task, self.state.partitions, passes.combine, same_workers=True)
+        self.estimate.state = self.state.with_files(outcome.files)
+        return outcome.updates
 
     def drop_table(self) -> None:
         self.normal.table = None

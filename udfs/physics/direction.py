@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.jit import Floats, Ints, entry, stage
-from ..support.lanes import LANES, aligned, shared_cubic6
+from ..support.lanes import LANES, aligned, prefetch, shared_cubic6
 from ..support.tuples import VX, VY, VZ, Ephemeris, X, Y, Z
 
 MAS = math.radians(1 / 3.6e6)
@@ -28,6 +28,7 @@ AU_PER_YEAR_KM_S = 4.740470463533348
 RX, RY, RZ, PX, PY, PZ, PARALLAX, PMRA, PMDEC, RADIAL_VELOCITY = range(10)
 STATE_SIZE = 12
 OBSERVER, SUN = 0, 1  # the first tracks of an ephemeris
+LOOK_AHEAD = 64  # The ephemeris is too large for the cache, so it is fetched this many observations early.
 
 
 class Sight(NamedTuple):
@@ -87,6 +88,9 @@ def _interpolate(pieces: Floats, n: int, sight: Sight, out: Floats) -> None:
         first = sight.quads[quad]
         if first >= n:
             break
+        coming = 4 * LANES * sight.step[np.uint64(min(first + LOOK_AHEAD, n - 1))]
+        for power in range(4):
+            prefetch(pieces, coming + power * LANES)
         shared_cubic6(out, first, pieces, sight.step[np.uint64(first)], sight.fraction)
 
 

@@ -129,6 +129,22 @@ def shared_cubic6(typing: Any, out: Any, i: Any, table: Any, entry: Any, x: Any)
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Ask for the cache line of an element, counted as in a flat array. Any offset is harmless."""
+
+    def generate(*arguments: Any) -> None:
+        code = Code(*arguments)
+        array, offset = code.args
+        byte_pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte_pointer, word, word, word])
+        function = cgutils.get_or_insert_function(code.builder.module, kind, "llvm.prefetch.p0")
+        address = code.builder.bitcast(code.builder.gep(array.data, [offset]), byte_pointer)
+        code.builder.call(function, [address, word(0), word(3), word(1)])  # To read, to keep, as data.
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
 def interleave4(typing: Any, out: Any, components: Any, i: Any) -> Any:
     """out[4 j + c] = components[c, j], for 8 j from i."""
 

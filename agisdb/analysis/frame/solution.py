@@ -23,7 +23,6 @@ from ...store.folder import Writer
 from ...store.state import Partition, State
 from ...udfs.support.jit import Ints
 from ...udfs.support.tuples import SOLVED
-from .catalogues import MATCH_RADIUS_MAS, counterparts, match_reference
 from .fit import COMPONENTS, FrameFit, fit_frame
 from .rotation import FrameRotation, rotate_attitude, rotate_covariances, rotate_state, triad_turns
 
@@ -53,6 +52,8 @@ def frame_sources(state: State, executor: Executor) -> pa.Table:
 
 
 def _counterparts(shared: Shared[pa.Table], ref_epoch: float, partition: Partition) -> pa.Table:
+    from .catalogues import counterparts
+
     reference, sources = shared.get(), partition.sources
     columns = {"ref_epoch": np.full(sources.num_rows, ref_epoch)}
     columns |= {name: sources[name] for name in {"iers_name"} & set(sources.column_names)}
@@ -62,6 +63,8 @@ def _counterparts(shared: Shared[pa.Table], ref_epoch: float, partition: Partiti
 
 def with_reference(state: State, reference: pa.Table, origin: object, executor: Executor) -> State:
     """Those of its rows that have a counterpart take the place of the stored reference."""
+    from .catalogues import MATCH_RADIUS_MAS, match_reference  # It brings all readers of files.
+
     task = partial(_counterparts, executor.share(reference), state.settings.mission.ref_epoch)
     candidates = pa.concat_tables(executor.map(task, state.partitions))
     if not candidates.num_rows:

@@ -1,7 +1,8 @@
 """The Schur complement S, nearly, from a transit table and the blocks' own matrices."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from scipy import sparse
 from ...engine import patches, transits
 from ...engine.executor import Executor, Shared
 from ...engine.transits import Numbered, Place, Steps, Sums
+from ...engine.updates import Updates
 from ...models.spline import Knots
 from ...udfs.linalg.cholesky import multiply_banded
 from ...udfs.linalg.pieces import spread_pieces, to_pieces
@@ -95,6 +97,11 @@ class TableOperator:
         result[count:] = self._spreading @ sums.values
         return np.ascontiguousarray(result.T[: len(directions)])
 
+    def source_updates(self, step: Floats) -> Updates:
+        """How the sources would respond to a step."""
+        task = partial(_updates, self.share(step[None]))
+        return self._executor.reduce(task, self._numbers, partial(reduce, add), same_workers=True)
+
     def patch_blocks(
         self, members_of: patches.MembersOf, partitions: Sequence[Numbered], chosen: patches.Patches
     ) -> patches.Blocks:
@@ -119,3 +126,8 @@ class TableOperator:
         values = aligned((self._averaging.shape[0], lanes), "f4")
         values[:] = self._averaging @ columns[count:]
         return Steps(len(directions), pieces.reshape(len(pieces), 4 * powers * lanes), values)
+
+
+def _updates(shared: Shared[tuple[Place, Steps]], partition: Numbered) -> Updates:
+    steps = transits.responses(shared, partition)[:, 0]
+    return Updates.of(steps[~np.isnan(steps[:, 0])])

@@ -11,50 +11,26 @@ If even the full table fails, the inner solves use S itself, at a pass for each 
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
-
-import numpy as np
+from dataclasses import replace
 
 from ...engine.passes import Outcome
-from ...normal.krylov import Directions, Goal, Stop
-from ...udfs.support.jit import Floats
-from ..estimate import LARGEST_STEP_MAS
 from ..findings.sparseness import refuse_if_too_sparse
 from ..system import Evaluation, ReducedSystem
 from ..table_plan import Detail
 from ..weights import noise
 from ..weights.weighting import expect_noise, noise_step
 from .checkpoint import Checkpoint, Phase
+from .proposals import INNER_TOLERANCE, OPEN_INNER_TOLERANCE, SLOW_FALL, Proposal, Proposer
 from .step import ROUNDING_MAS, Refresh, Step, breakdown, is_at_rest, is_rounding, refuse_rise, tolerance_mas
 
-# The share of the error that an inner solve leaves. While the weights are open, a renewal brings more anyway.
-INNER_TOLERANCE, OPEN_INNER_TOLERANCE = 0.01, 0.05
-KEPT_DIRECTIONS, KEPT_BYTES = 600, 1 << 30  # Those of the inner solves.
-SLOW_FALL = (
-    0.1  # With frozen weights, a good table leaves less than this share of the error to the next step.
-)
+USUAL_FALL = 0.04  # A step with a compact table leaves about this share of the error.
 NO_FALL = 0.7  # From this share on, steps without a table would do as well.
 WORST_LENGTH = 1.4  # A good table has the length of a step right to within this factor.
-GOOD_LENGTH = 1.1  # Beyond this factor, the next step does not trust it along the last.
 FRAME_SHARE = 1e-8  # Aligning the frame can change the objective by this share, whatever the step does.
 MOST_FAILURES = 3  # These are allowed to the full table, and then to the exact operator.
-LARGEST_DRIFT = 0.05  # of the weights from the table's, in standard errors of the parallax
-LARGEST_NOISE_DRIFT = 0.4  # in the logarithm of any weight
+LARGEST_DRIFT = 0.05  # The weights may move the parallaxes by this share of their errors, for one table.
+LARGEST_NOISE_DRIFT = 0.4  # The attitude noise may change the logarithm of a weight by this much.
 GROSS_SHARE = 0.7  # A step that takes more of the objective leaves little of the attitude noise.
-
-
-class Proposal(NamedTuple):
-    step: Floats
-    gain: float  # What the table expects it to take from the objective.
-    stop: Stop
-
-
-class Taken(NamedTuple):
-    """The last step, if it was made with the present weights."""
-
-    gain: float
-    size_mas: float
-    misjudged: Directions | None  # The step and its exact product, if its length was off.
 
 
 def two_level(system: ReducedSystem, checkpoint: Checkpoint, refresh: Refresh) -> Iterator[Step]:
@@ -65,36 +41,39 @@ def two_level(system: ReducedSystem, checkpoint: Checkpoint, refresh: Refresh) -
 
 
 class TwoLevel:
-    """Beside the checkpoint, it keeps only what saves work. A solve that is resumed does without that."""
+    """It takes the steps of a ``Proposer``, judges them, and sees to the table."""
 
     def __init__(self, system: ReducedSystem, checkpoint: Checkpoint, refresh: Refresh) -> None:
-        size = system.unknowns.size
         self._system = system
         self._checkpoint = checkpoint
         self._own = checkpoint.two_level
         self._refresh = refresh
+        self._proposer = Proposer(system)
         self._here: Evaluation | None = None  # The pass at the present values.
-        self._taken: Taken | None = None
-        self._inner = Directions(size, min(KEPT_DIRECTIONS, KEPT_BYTES // (8 * size)))
-        self._inner_steps = 0
-        self._wants_table = False
-        self._has_new_table = False  # Whether the last trial pass wrote one.
-        self._noise_step = 0.0  # By how much that pass changed the attitude noise.
-        self._failures = 0
         self._shorter: Proposal | None = None  # What is left of a step that went too far.
+        self._failures = 0
+        self._wants_table = False
+        # The next three are of the last trial pass.
+        self._has_new_table = False
+        self._noise_step = 0.0  # By this much it has changed the attitude noise.
+        self._leaked_mas = 0.0  # Aligning the frame before it has added at most this to the error.
 
     def attempt(self) -> Step | None:
         """An iteration; or None if the table has failed, and the next attempt must do better."""
-        system, own = self._system, self._own
-        if own.phase is Phase.CONVERGED:
+        system = self._system
+        if self._own.phase is Phase.CONVERGED:
             return self._confirm()
         here = self._here = self._here or self._start()
         proposal = self._shorter or self._propose(here)
-        if proposal.stop is Stop.BREAKDOWN and not self._is_rounding(here, proposal):
+        if proposal.has_broken_down and not is_rounding(system, here):
             self._fail(give_up=True)
             self._here = None
             return None
+        if last := self._without_step(here, proposal):
+            return last
         self._judge_fall(here, proposal)
+        if self._needs_two_steps(proposal):
+            proposal = self._proposer.refined(here, proposal)
 
         before = system.estimate.mark()
         trial = self._evaluate_after(here, proposal)
@@ -126,7 +105,7 @@ class TwoLevel:
             checkpoint.count(here, "two-level")
         if is_first or self._wants_table:
             self._note_new_table()
-        self._inner.forget()
+        self._proposer.directions.forget()
         self._note_phase()
         return here
 
@@ -139,52 +118,59 @@ class TwoLevel:
             self._own.phase = Phase.CONVERGING if self._checkpoint.weights.frozen else Phase.RENEWING
 
     def _propose(self, here: Evaluation) -> Proposal:
-        """The step of an inner solve. If the last step was misjudged, this one makes up for that."""
-        system, weights = self._system, self._checkpoint.weights
+        weights = self._checkpoint.weights
         if weights.frozen or weights.renewals > 1:  # The first robust weights say little of the sky.
-            system.add_coarse_correction()
+            self._system.add_coarse_correction()
         if not weights.frozen:  # The step shapes the weights, and must be that of a resumed solve.
-            self._inner.forget()
-        rhs = system.normal.unbalanced(here.rhs)
-        solve = system.normal.solve_on_table if system.normal.table else system.normal.solve
-        misjudged = self._taken.misjudged if self._taken else None
-        known, explained = misjudged.best(rhs) if misjudged else (0.0, 0.0)
-        found = solve((rhs - explained)[None], self._inner_goal(), self._inner)
-        self._inner_steps += found.steps
-        step = found.values[0]
-        if misjudged:
-            step = system.normal.allowed_step(known + misjudged.conjugate(step))
-        if not (np.abs(step) < LARGEST_STEP_MAS).all():
-            return Proposal(np.zeros(len(step)), 0.0, Stop.BREAKDOWN)
-        return Proposal(step, float(step @ rhs), found.stop)
+            self._proposer.directions.forget()
+        is_loose = not weights.frozen and self._checkpoint.evaluations > 1
+        return self._proposer.propose(here, OPEN_INNER_TOLERANCE if is_loose else INNER_TOLERANCE)
 
-    def _inner_goal(self) -> Goal:
-        """Near convergence an inner solve leaves what would move the sources far less than the tolerance."""
-        if not self._checkpoint.weights.frozen:
-            return Goal(
-                OPEN_INNER_TOLERANCE if self._checkpoint.evaluations > 1 else INNER_TOLERANCE, latest=2
-            )
-        negligible = 0.0
-        if self._taken and self._taken.size_mas:
-            negligible = self._taken.gain * (0.1 * tolerance_mas(self._system) / self._taken.size_mas) ** 2
-        return Goal(INNER_TOLERANCE, negligible, latest=2)
+    def _without_step(self, here: Evaluation, proposal: Proposal) -> Step | None:
+        """The end, if both the exact residual and the table show that no further step is worth a pass."""
+        system, table, taken = self._system, self._system.normal.table, self._proposer.taken
+        enough = tolerance_mas(system) / 2
+        if not (table and taken) or max(taken.left_mas, system.residual_mas(here.rhs)) > enough:
+            return None
+        updates = table.source_updates(proposal.step)
+        if not updates.size < enough:
+            return None
+        self._own.phase = Phase.CONVERGED
+        return Step("check", replace(here.outcome, updates=updates), True, self._proposer.inner_steps)
 
     def _judge_fall(self, here: Evaluation, proposal: Proposal) -> None:
         """Ask for a better table if the last step has left too much to this one."""
-        if self._taken is None or self._is_rounding(here, proposal):
+        if self._proposer.taken is None or self._detail is None or self._is_rounding(here, proposal):
             return
-        fall = math.sqrt(max(proposal.gain, 0.0) / self._taken.gain) if self._taken.gain > 0 else math.inf
-        is_last = fall * self._taken.size_mas < tolerance_mas(self._system)
-        if fall > SLOW_FALL and not is_last and self._detail is not None:
-            if fall > NO_FALL:
-                self._fail()
-            else:
-                self._improve_table()
+        if self._proposer.coming_mas(proposal) < max(tolerance_mas(self._system), self._leaked_mas):
+            return
+        fall = self._proposer.fall(proposal)
+        if fall > NO_FALL:
+            self._fail()
+        elif fall > SLOW_FALL:
+            self._improve_table()
+
+    @property
+    def _is_first_frozen_step(self) -> bool:
+        return self._checkpoint.weights.frozen and self._checkpoint.evaluations == 1
+
+    def _needs_two_steps(self, proposal: Proposal) -> bool:
+        """Whether a good table is in use, and one step would leave more than the next pass can mend."""
+        if self._shorter or self._wants_table or self._detail is None:
+            return False
+        if self._proposer.taken is None:
+            return self._is_first_frozen_step
+        left_mas = USUAL_FALL * self._proposer.coming_mas(proposal)
+        return left_mas > max(tolerance_mas(self._system) / 2, self._system.estimate.leak_mas)
 
     def _evaluate_after(self, here: Evaluation, proposal: Proposal) -> Evaluation:
         """Take the step, and make the pass there."""
         system, own, weights = self._system, self._own, self._checkpoint.weights
         system.estimate.move(proposal.step)
+        foreseen = None
+        if self._is_first_frozen_step and system.normal.table and "reference" in system.state.tables:
+            foreseen = system.move_sources(proposal.step)  # The frame is then aligned to where they will be.
+        self._leaked_mas = system.estimate.leak_mas
         self._refresh()
         self._has_new_table = self._wants_table
         used = noise.columns(system.state.tables["attitude_noise"], "variance")
@@ -206,6 +192,8 @@ class TwoLevel:
         self._noise_step = noise_step(
             system.state, noise.columns(system.state.tables["attitude_noise"], "variance"), used
         )
+        if foreseen is not None and foreseen.size > trial.outcome.updates.size:
+            return replace(trial, outcome=replace(trial.outcome, updates=foreseen))
         return trial
 
     def _best_length(self, here: Evaluation, proposal: Proposal, trial: Evaluation) -> float:
@@ -226,9 +214,9 @@ class TwoLevel:
         """Try the step again at its best length. If that fails too, start afresh from the present values."""
         self._fail()
         self._wants_table = True
-        self._taken = None
+        self._proposer.taken = None
         if self._shorter is None and 0 < length < 1:
-            self._shorter = Proposal(length * proposal.step, length * proposal.gain, Stop.CONVERGED)
+            self._shorter = proposal.shortened(length)
         else:
             self._refresh()  # The new frame may be what has raised the objective.
             self._here = self._shorter = None
@@ -240,14 +228,14 @@ class TwoLevel:
         system.last_objective = trial.outcome.objective
         size_mas = trial.outcome.updates.size
         if was_frozen:
-            self._taken = Taken(proposal.gain, size_mas, self._misjudged(here, proposal, trial, length))
+            self._proposer.learn(here, proposal, trial, length)
         else:
             own.drift += checkpoint.weights.last_move
             own.noise_drift += self._noise_step
         is_measurable = proposal.gain > 10 * _rounding(here.outcome)
         if self._has_new_table:
             if self._wants_table:
-                self._taken = None  # The next fall is the old table's doing.
+                self._proposer.taken = None  # The next fall is the old table's doing.
             self._note_new_table()
         elif not was_frozen and is_measurable and not 1 / WORST_LENGTH < length < WORST_LENGTH:
             self._improve_table()
@@ -257,23 +245,11 @@ class TwoLevel:
         self._note_phase()
         if converged:
             own.phase = Phase.CONVERGED
-        step = Step("two-level", trial.outcome, converged, self._inner_steps)
+        step = Step("two-level", trial.outcome, converged, self._proposer.inner_steps)
         self._here = trial
-        self._inner_steps = 0
+        self._proposer.inner_steps = 0
         self._shorter = None
         return step
-
-    def _misjudged(
-        self, here: Evaluation, proposal: Proposal, trial: Evaluation, length: float
-    ) -> Directions | None:
-        """Only the last step is kept: the products of earlier, longer ones are not linear enough for this."""
-        if 1 / GOOD_LENGTH < length < GOOD_LENGTH or not 0 < length < math.inf:
-            return None
-        product = self._system.normal.unbalanced(here.rhs - trial.rhs)
-        norm = math.sqrt(proposal.gain / length)
-        kept = Directions(len(product), 1)
-        kept.add(proposal.step / norm, product / norm)
-        return kept
 
     def _is_rounding(self, here: Evaluation, proposal: Proposal) -> bool:
         """Whether neither the step nor the exact residual is more than the rounding of the residuals."""
@@ -298,7 +274,7 @@ class TwoLevel:
     def _note_new_table(self) -> None:
         self._own.drift = self._own.noise_drift = 0.0
         self._wants_table = False
-        self._inner.forget()
+        self._proposer.directions.forget()
 
     def _fail(self, *, give_up: bool = False) -> None:
         """Ask for a better table. If there is none, go on without; and if that fails too, end the solve."""
