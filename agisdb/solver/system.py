@@ -35,7 +35,7 @@ from .weights.weighting import with_new_noise
 LEAST_WEIGHT = (
     1e-10  # That of a coefficient, beside an observation's. It keeps the attitude's matrix regular.
 )
-LARGEST_COARSE_DRIFT = 0.2  # A coarse correction serves until the total weight has changed by this share.
+COARSE_DRIFT = 2.0  # A coarse correction serves until the total weight has changed by this factor.
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class ReducedSystem:
         else:
             outcome = run()
         if matrices:
-            keep_coarse = abs(outcome.weight / self._coarse_weight - 1) < LARGEST_COARSE_DRIFT
+            keep_coarse = 1 / COARSE_DRIFT < outcome.weight / self._coarse_weight < COARSE_DRIFT
             self._build(outcome, with_table=table is not None, keep_coarse=keep_coarse)
             excess = self.normal.violation(self.unknowns.model.values(self.state))
             if np.abs(excess).max() > 1e-9:  # Cells have lost or gained their observations, for example.
@@ -161,7 +161,7 @@ class ReducedSystem:
             return None
         self.drop_table()
         if self._table is None or self._table.detail is not detail:
-            self._table = TableFiles(self.state, self.unknowns, detail, self.estimate.writer)
+            self._table = TableFiles(self.state, self.unknowns, detail, self.estimate.writer, self.executor)
         return self._table.begin
 
     def _build(self, outcome: Outcome, *, with_table: bool, keep_coarse: bool = False) -> None:
@@ -190,7 +190,7 @@ class ReducedSystem:
             self.normal.gauge.hold(held, exact, unknowns.size)
         if with_table and self._table is not None:
             band = attitude.band if attitude else None
-            self.normal.table = self._table.operator(band, term_normals, self.counts, self.executor)
+            self.normal.table = self._table.operator(band, term_normals, self.counts)
             self.normal.table.on_product = self.on_inner_step
 
     def _attitude_block(self, outcome: Outcome) -> tuple[AttitudeBlock, Floats | None]:

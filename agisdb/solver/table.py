@@ -1,6 +1,7 @@
 """The transit table that a pass writes, and the operator that it becomes."""
 
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,10 @@ from .unknowns import Unknowns
 class TableFiles:
     """A table in the database's scratch folder. Only one at a time is on the disk."""
 
-    def __init__(self, state: State, unknowns: Unknowns, detail: Detail, writer: Writer) -> None:
+    def __init__(
+        self, state: State, unknowns: Unknowns, detail: Detail, writer: Writer, executor: Executor
+    ) -> None:
+        self._executor = executor
         self._partitions = state.partitions
         self._unknowns = unknowns
         self._writer = writer
@@ -39,19 +43,21 @@ class TableFiles:
         self._folder = self._writer.new_scratch("transits")
         return self._plan, self._folder
 
-    def operator(
-        self, band: Floats | None, term_normals: sparse.csr_array, counts: Ints, executor: Executor
-    ) -> TableOperator:
+    def operator(self, band: Floats | None, term_normals: sparse.csr_array, counts: Ints) -> TableOperator:
         """The matrices, and the terms' numbers of observations, are those of the pass that wrote it."""
         assert self._folder is not None
         own = OwnMatrices(band, _own_matrix(term_normals, self._unknowns, self._terms.terms))
         averaging = self._terms.averaging(counts)
         knots = self._unknowns.knots
-        return TableOperator(self._folder, self._plan, knots, averaging, own, executor, self._partitions)
+        return TableOperator(
+            self._folder, self._plan, knots, averaging, own, self._executor, self._partitions
+        )
 
     def remove(self) -> None:
         if self._folder is not None:
             transits.forget()
+            with suppress(OSError):  # Freeing a large file takes time, so the threads share that.
+                self._executor.here(Path.unlink, self._folder.iterdir())
             shutil.rmtree(self._folder, ignore_errors=True)
         self._folder = None
 

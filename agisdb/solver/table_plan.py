@@ -37,6 +37,7 @@ class Detail(IntEnum):
 
 
 FINENESS = {Detail.COMPACT: 100.0, Detail.FINE: 3000.0, Detail.FULL: 0.0}
+FINER_IF_FORMAL = 5.0  # Such a table is written only once, and then saves passes.
 # A row sees the plain mean of its CCDs' parameters, so it ends where an outlier has lost this much weight.
 LARGEST_DOWNWEIGHT_STEP = {Detail.COMPACT: 0.5, Detail.FINE: 0.2, Detail.FULL: 0.0}
 
@@ -100,6 +101,8 @@ class TermPlan:
                 self._groups[term] = groups
         self._by_strip = any("strip" in model.layouts[term].line_columns for term in self._groups)
         self._fineness = FINENESS[detail] * _leverage(state, unknowns) if state.is_mission else 0.0
+        if detail is Detail.COMPACT and state.notes["solution"]["weights"] == "formal":
+            self._fineness *= FINER_IF_FORMAL
 
     @property
     def terms(self) -> list[int]:

@@ -11,8 +11,9 @@ from ..estimate import LARGEST_STEP_MAS
 from ..system import Evaluation, ReducedSystem
 from .step import tolerance_mas
 
-# The share of the error that an inner solve leaves. While the weights are open, a renewal brings more anyway.
-INNER_TOLERANCE, OPEN_INNER_TOLERANCE = 0.015, 0.05
+# An inner solve leaves these shares of the error: with formal weights, with robust ones that are frozen, and
+# with open ones. A table of robust weights is a little out of date, and a renewal brings more error anyway.
+FORMAL_TOLERANCE, FROZEN_TOLERANCE, OPEN_TOLERANCE = 0.004, 0.015, 0.05
 KEPT_DIRECTIONS, KEPT_BYTES = 600, 1 << 30  # Inner solves remember no more than these.
 GOOD_LENGTH = 1.1  # If a step's length is off by more than this factor, the next one makes up for it.
 SLOW_FALL = (
@@ -45,17 +46,18 @@ class Proposer:
     def __init__(self, system: ReducedSystem) -> None:
         size = system.unknowns.size
         self._system = system
+        self._tolerance = FROZEN_TOLERANCE if system.options.is_robust else FORMAL_TOLERANCE
         self.directions = Directions(size, min(KEPT_DIRECTIONS, KEPT_BYTES // (8 * size)))
         self.taken: Taken | None = None
         self.inner_steps = 0
 
-    def propose(self, here: Evaluation, tolerance: float) -> Proposal:
-        """The step of one inner solve, which leaves this share of the error."""
+    def propose(self, here: Evaluation, *, is_open: bool) -> Proposal:
+        """The step of one inner solve."""
         normal = self._system.normal
         rhs = normal.unbalanced(here.rhs)
         misjudged = self.taken.misjudged if self.taken else None
         known, explained = misjudged.best(rhs) if misjudged else (0.0, 0.0)
-        step = self._solve(rhs - explained, tolerance)
+        step = self._solve(rhs - explained, OPEN_TOLERANCE if is_open else self._tolerance)
         if step is None:
             return Proposal(np.zeros(len(rhs)), 0.0, 0.0, has_broken_down=True)
         if misjudged:
@@ -68,7 +70,7 @@ class Proposer:
         stepper = Stepper(here.rhs, self._system.normal, Goal())
         stepper.direction = first.step
         stepper.step(self._system.operator.multiply(first.step[None])[0])
-        if stepper.stop or (second := self._solve(stepper.residual, INNER_TOLERANCE)) is None:
+        if stepper.stop or (second := self._solve(stepper.residual, self._tolerance)) is None:
             return first
         gain = float(second @ stepper.residual)
         return Proposal(stepper.solution + second, stepper.gain + gain, gain)

@@ -18,12 +18,14 @@ from ..findings.sparseness import refuse_if_too_sparse
 from ..system import Evaluation, ReducedSystem
 from ..table_plan import Detail
 from ..weights import noise
+from ..weights.renewal import SETTLED_UPDATE
 from ..weights.weighting import expect_noise, noise_step
 from .checkpoint import Checkpoint, Phase
-from .proposals import INNER_TOLERANCE, OPEN_INNER_TOLERANCE, SLOW_FALL, Proposal, Proposer
+from .proposals import SLOW_FALL, Proposal, Proposer
 from .step import ROUNDING_MAS, Refresh, Step, breakdown, is_at_rest, is_rounding, refuse_rise, tolerance_mas
 
-USUAL_FALL = 0.04  # A step with a compact table leaves about this share of the error.
+USUAL_FALL = 0.02  # A step with a compact table leaves about this share of the error.
+RENEWAL_FALL = 0.2  # A renewal of the weights moves the sources by about this share of the last.
 NO_FALL = 0.7  # From this share on, steps without a table would do as well.
 WORST_LENGTH = 1.4  # A good table has the length of a step right to within this factor.
 FRAME_SHARE = 1e-8  # Aligning the frame can change the objective by this share, whatever the step does.
@@ -123,13 +125,12 @@ class TwoLevel:
             self._system.add_coarse_correction()
         if not weights.frozen:  # The step shapes the weights, and must be that of a resumed solve.
             self._proposer.directions.forget()
-        is_loose = not weights.frozen and self._checkpoint.evaluations > 1
-        return self._proposer.propose(here, OPEN_INNER_TOLERANCE if is_loose else INNER_TOLERANCE)
+        return self._proposer.propose(here, is_open=not weights.frozen and weights.renewals > 1)
 
     def _without_step(self, here: Evaluation, proposal: Proposal) -> Step | None:
         """The end, if both the exact residual and the table show that no further step is worth a pass."""
         system, table, taken = self._system, self._system.normal.table, self._proposer.taken
-        enough = tolerance_mas(system) / 2
+        enough = tolerance_mas(system)
         if not (table and taken) or max(taken.left_mas, system.residual_mas(here.rhs)) > enough:
             return None
         updates = table.source_updates(proposal.step)
@@ -161,7 +162,7 @@ class TwoLevel:
         if self._proposer.taken is None:
             return self._is_first_frozen_step
         left_mas = USUAL_FALL * self._proposer.coming_mas(proposal)
-        return left_mas > max(tolerance_mas(self._system) / 2, self._system.estimate.leak_mas)
+        return left_mas > max(tolerance_mas(self._system), self._system.estimate.leak_mas)
 
     def _evaluate_after(self, here: Evaluation, proposal: Proposal) -> Evaluation:
         """Take the step, and make the pass there."""
@@ -178,9 +179,11 @@ class TwoLevel:
             if proposal.gain > GROSS_SHARE * here.outcome.objective:
                 expect_noise(system.estimate, used / noise.LARGEST_FALL)
             coming = noise.columns(system.state.tables["attitude_noise"], "estimate")
+            # The pass that is likely to freeze the weights writes a table too, since the rest will use it.
             self._has_new_table |= (
                 not own.tolerates_drift
-                or own.drift + weights.last_move > LARGEST_DRIFT
+                or own.drift + RENEWAL_FALL * weights.last_move > LARGEST_DRIFT
+                or RENEWAL_FALL * weights.last_move < SETTLED_UPDATE["two-level"]
                 or own.noise_drift + noise_step(system.state, coming, used) > LARGEST_NOISE_DRIFT
             )
         table = self._detail if self._has_new_table else None
