@@ -19,7 +19,7 @@ from .system import System
 PROBES, MAX_PROBES = 16, 1024
 # Each mode of a probe adds about one to r'S^-1 r. The solve goes on until its last steps have added less than
 # a tenth, so that the few slow modes, which are the errors on large scales, are in it too.
-PROBE_GOAL = Goal(negligible_gain=0.1)
+PROBE_GOAL = Goal(negligible_gain=0.1, latest=2)
 EXACT_GOAL = Goal(1e-4)
 
 

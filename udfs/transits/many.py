@@ -11,7 +11,7 @@ import numpy as np
 from ..linalg import cholesky
 from ..support import wide
 from ..support.jit import Floats, Index, Ints, Singles, entry, stage
-from ..support.lanes import aligned
+from ..support.lanes import aligned, prefetch
 from ..support.wide import WIDTH
 from .layout import (
     BASIS_SLOT,
@@ -26,6 +26,7 @@ from .layout import (
 from .product import Shape, U, Vectors, rows_of
 
 F = np.float32
+LOOK_AHEAD = 4  # A knot interval's values are seldom in the cache, so they are fetched this many rows early.
 
 
 class Work(NamedTuple):
@@ -48,28 +49,38 @@ def new_work(table: Table) -> Work:
 
 
 @stage
-def _gradient(packed: Ints, start: Index, shape: Shape) -> tuple[F, F, F]:
+def _gradient(packed: Ints, start: Index, powers: Index) -> tuple[F, F, F]:
     """Epoch astrometry has one component; the others then meet zeros, as in ``vectors``."""
-    at, scale = start + shape.powers - 1, F(1 / GRADIENT_SCALE)
-    return scale * F(packed[at]), scale * F(packed[at + 1]), scale * F(packed[at + 2])
+    at, scale = start + powers - U(1), F(1 / GRADIENT_SCALE)
+    return scale * F(packed[at]), scale * F(packed[at + U(1)]), scale * F(packed[at + U(2)])
 
 
 @stage
-def _power(packed: Ints, start: Index, power: int) -> F:
-    return F(1 / FULL_SCALE) * F(packed[start + power - 1]) if power else F(1)
+def _power(packed: Ints, start: Index, power: Index) -> F:
+    return F(1 / FULL_SCALE) * F(packed[start + power - U(1)]) if power else F(1)
+
+
+@stage
+def _fetch_early(intervals: Ints, k: Index, n: int, powers: Index, values: Singles) -> None:
+    place = U(4) * powers * U(intervals[min(k + U(LOOK_AHEAD), U(n - 1))])
+    for power in range(powers):
+        for component in range(U(3)):
+            prefetch(values, U(WIDTH) * (place + U(4) * power + component))
 
 
 @stage
 def _angle_values(table: Table, shape: Shape, at: Index, n: int, pieces: Singles, out: Singles) -> None:
-    for k in range(n):
-        start, place = (at + k) * shape.width, 4 * shape.powers * np.int64(table.interval[at + k])
-        x = y = z = wide.zero()
-        for power in range(shape.powers):
-            factor, own = _power(table.attitude, start, power), place + 4 * power
+    intervals, packed, powers = table.interval[at:], table.attitude[at * shape.width :], U(shape.powers)
+    for k in range(U(n)):
+        _fetch_early(intervals, k, n, powers, pieces)
+        start, place = k * U(shape.width), U(4) * powers * U(intervals[k])
+        x, y, z = wide.load(pieces, place), wide.load(pieces, place + U(1)), wide.load(pieces, place + U(2))
+        for power in range(U(1), powers):
+            factor, own = _power(packed, start, power), place + U(4) * power
             x = wide.plus_times(x, factor, wide.load(pieces, own))
-            y = wide.plus_times(y, factor, wide.load(pieces, own + 1))
-            z = wide.plus_times(z, factor, wide.load(pieces, own + 2))
-        by_x, by_y, by_z = _gradient(table.attitude, start, shape)
+            y = wide.plus_times(y, factor, wide.load(pieces, own + U(1)))
+            z = wide.plus_times(z, factor, wide.load(pieces, own + U(2)))
+        by_x, by_y, by_z = _gradient(packed, start, powers)
         total = wide.plus_times(wide.plus_times(wide.zero(), by_x, x), by_y, y)
         wide.store(out, k, wide.plus_times(total, by_z, z))
 
@@ -103,14 +114,16 @@ def _to_pulls(weight: Singles, own_share: float, n: int, work: Work) -> None:
 
 @stage
 def _angle_sums(table: Table, shape: Shape, at: Index, n: int, pulls: Singles, sums: Singles) -> None:
-    for k in range(n):
-        start, place = (at + k) * shape.width, 4 * shape.powers * np.int64(table.interval[at + k])
-        (by_x, by_y, by_z), pull = _gradient(table.attitude, start, shape), wide.load(pulls, k)
-        for power in range(shape.powers):
-            term = wide.plus_times(wide.zero(), _power(table.attitude, start, power), pull)
-            wide.add_times(sums, place + 4 * power, by_x, term)
-            wide.add_times(sums, place + 4 * power + 1, by_y, term)
-            wide.add_times(sums, place + 4 * power + 2, by_z, term)
+    intervals, packed, powers = table.interval[at:], table.attitude[at * shape.width :], U(shape.powers)
+    for k in range(U(n)):
+        _fetch_early(intervals, k, n, powers, sums)
+        start, place = k * U(shape.width), U(4) * powers * U(intervals[k])
+        (by_x, by_y, by_z), pull = _gradient(packed, start, powers), wide.load(pulls, k)
+        for power in range(powers):
+            term, own = wide.plus_times(wide.zero(), _power(packed, start, power), pull), place + U(4) * power
+            wide.add_times(sums, own, by_x, term)
+            wide.add_times(sums, own + U(1), by_y, term)
+            wide.add_times(sums, own + U(2), by_z, term)
 
 
 @stage
@@ -153,13 +166,48 @@ def _term_sums(table: Table, about: Ints, at: Index, along: int, n: int, sums: S
 
 
 @stage
-def _fit(table: Table, source: int, at: Index, n: int, response: Floats, work: Work) -> None:
-    size, steps, weight = work.step.size, work.steps, table.weight[at:]
-    left, of_attitude, of_calibration = work.left, work.of_attitude, work.of_calibration
+def _add_parts_and_load(table: Table, at: Index, n: int, work: Work) -> None:
+    """Make m whole, and sum D'W m for the five parameters in the same sweep."""
+    left, of_attitude, of_calibration, weight = (
+        work.left,
+        work.of_attitude,
+        work.of_calibration,
+        table.weight[at:],
+    )
+    d0, d1, d2 = table.design[0, at:], table.design[1, at:], table.design[2, at:]
+    d3, d4 = table.design[3, at:], table.design[4, at:]
+    s0 = s1 = s2 = s3 = s4 = wide.zero()
     for k in range(U(n)):
         m = wide.plus_times(wide.load(left, k), 1, wide.load(of_attitude, k))
-        wide.store(left, k, wide.plus_times(m, 1, wide.load(of_calibration, k)))
-    for j in range(size):
+        m = wide.plus_times(m, 1, wide.load(of_calibration, k))
+        wide.store(left, k, m)
+        s0 = wide.plus_times(s0, weight[k] * F(d0[k]), m)
+        s1 = wide.plus_times(s1, weight[k] * F(d1[k]), m)
+        s2 = wide.plus_times(s2, weight[k] * F(d2[k]), m)
+        s3 = wide.plus_times(s3, weight[k] * F(d3[k]), m)
+        s4 = wide.plus_times(s4, weight[k] * F(d4[k]), m)
+    for j, total in enumerate((s0, s1, s2, s3, s4)):
+        wide.store(work.steps, j, total)
+
+
+@stage
+def _subtract_five(table: Table, at: Index, n: int, work: Work) -> None:
+    left, steps = work.left, work.steps
+    d0, d1, d2 = table.design[0, at:], table.design[1, at:], table.design[2, at:]
+    d3, d4 = table.design[3, at:], table.design[4, at:]
+    for k in range(U(n)):
+        m = wide.plus_times(wide.load(left, k), -F(d0[k]), wide.load(steps, 0))
+        m = wide.plus_times(m, -F(d1[k]), wide.load(steps, 1))
+        m = wide.plus_times(m, -F(d2[k]), wide.load(steps, 2))
+        m = wide.plus_times(m, -F(d3[k]), wide.load(steps, 3))
+        wide.store(left, k, wide.plus_times(m, -F(d4[k]), wide.load(steps, 4)))
+
+
+@stage
+def _fit(table: Table, source: int, at: Index, n: int, response: Floats, work: Work) -> None:
+    size, steps, weight, left = work.step.size, work.steps, table.weight[at:], work.left
+    _add_parts_and_load(table, at, n, work)
+    for j in range(5, size):
         design, total = table.design[j, at:], wide.zero()
         for k in range(U(n)):
             total = wide.plus_times(total, weight[k] * F(design[k]), wide.load(left, k))
@@ -174,7 +222,8 @@ def _fit(table: Table, source: int, at: Index, n: int, response: Floats, work: W
             steps[j * WIDTH + lane] = work.step[j]
             if is_asked:
                 response[source, lane, j] = -work.step[j] / table.scale[source, j]
-    for j in range(size):
+    _subtract_five(table, at, n, work)
+    for j in range(5, size):
         design, step = table.design[j, at:], wide.load(steps, j)
         for k in range(U(n)):
             wide.add_times(left, k, -F(design[k]), step)

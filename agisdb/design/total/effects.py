@@ -21,6 +21,7 @@ from ...simulator.world import World
 from ...udfs.support.jit import Floats, Ints, Singles
 from ...udfs.support.tuples import ACROSS, ALONG
 from ...udfs.transits.layout import BASIS_SLOT, CELL_SLOT, DEGREE, DIRECTION, N_COLUMNS, Table
+from ...udfs.transits.moments import add_cell_products
 from ..transits import Passage, Transits
 from .equations import Rows, checked, solved_effects
 
@@ -163,18 +164,31 @@ class Calibration:
 
     def normals(self, table: Table) -> sparse.csr_array:
         """N_cc of a table's rows."""
-        counts = np.column_stack([table.n_along, table.n_rows - table.n_along]).ravel()
-        directions = np.repeat(np.tile([ALONG, ACROSS], len(table.n_rows)), counts)
         total = sparse.csr_array((self.size, self.size))
         for direction in np.unique(self.functions[:, DIRECTION]):
-            about, own = self.functions[self.functions[:, DIRECTION] == direction], directions == direction
-            places = table.cell[:, own][about[:, CELL_SLOT]].T + about[:, DEGREE]
-            basis = np.vstack([table.basis[:, own], np.ones(own.sum())])[about[:, BASIS_SLOT]]
-            values = (basis * np.sqrt(table.weight[own], dtype=float)).T
-            starts = np.arange(0, values.size + 1, len(about))
-            design = sparse.csr_array((values.ravel(), places.ravel(), starts), (len(values), self.size))
-            total += design.T @ design
+            about = self.functions[self.functions[:, DIRECTION] == direction]
+            is_one_effect = not about[:, CELL_SLOT].any()
+            total += self._within_cells(table, about) if is_one_effect else self._of_any(table, about)
         return total
+
+    def _within_cells(self, table: Table, about: Ints) -> sparse.csr_array:
+        """The cells of a single effect share no row, so a kernel can sum each by itself."""
+        products = np.zeros((self.size, len(about)))
+        add_cell_products(table, about, products)
+        rows, functions = np.nonzero(products)
+        effect_start = self.offsets[np.searchsorted(self.offsets, rows, side="right") - 1]
+        columns = rows - (rows - effect_start) % len(about) + functions
+        return sparse.csr_array((products[rows, functions], (rows, columns)), (self.size, self.size))
+
+    def _of_any(self, table: Table, about: Ints) -> sparse.csr_array:
+        counts = np.column_stack([table.n_along, table.n_rows - table.n_along]).ravel()
+        own = np.repeat(np.tile([ALONG, ACROSS], len(table.n_rows)), counts) == about[0, DIRECTION]
+        places = table.cell[:, own][about[:, CELL_SLOT]].T + about[:, DEGREE]
+        basis = np.vstack([table.basis[:, own], np.ones(own.sum())])[about[:, BASIS_SLOT]]
+        values = (basis * np.sqrt(table.weight[own], dtype=float)).T
+        starts = np.arange(0, values.size + 1, len(about))
+        design = sparse.csr_array((values.ravel(), places.ravel(), starts), (len(values), self.size))
+        return sparse.csr_array(design.T @ design)
 
 
 class Offsets:

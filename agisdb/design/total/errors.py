@@ -28,6 +28,7 @@ from .frame import CatalogueFrame, held_by_priors
 from .system import Errors, GlobalSolution, Mission, Part, offsets_path
 
 MOST_NUMBERS = 1 << 26  # in the right-hand sides that are solved together
+SIGNS = 2 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(np.float32) - 1  # by byte
 
 
 class Totals(NamedTuple):
@@ -53,12 +54,12 @@ def _none(part: Part, table: Table) -> Errors:
 def _noise(seed: int, batch: slice, part: Part, table: Table) -> Errors:
     """Of one standard deviation and random sign; and the priors' own errors."""
     rng = stream(seed, "probes", batch.start, part.number)
-    signs = np.unpackbits(rng.integers(256, size=(len(table.weight), WIDTH // 8), dtype=np.uint8), axis=1)
+    bits = rng.integers(256, size=(len(table.weight), WIDTH // 8), dtype=np.uint8)
+    of_rows = SIGNS.take(bits, axis=0, mode="clip").reshape(-1, WIDTH)
+    of_rows *= (1 / np.sqrt(table.weight))[:, None]
     sizes, axes = np.linalg.eigh(part.information)
     draws = rng.standard_normal((len(sizes), WIDTH, 5)) * np.sqrt(np.maximum(sizes, 0.0))[:, None]
-    return Errors(
-        (signs - np.float32(0.5)) * (2 / np.sqrt(table.weight))[:, None], draws @ axes.swapaxes(1, 2)
-    )
+    return Errors(of_rows, draws @ axes.swapaxes(1, 2))
 
 
 def _offsets(folder: Path, batch: slice, part: Part, table: Table) -> Errors:
