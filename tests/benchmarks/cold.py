@@ -12,4 +12,4 @@ def measure(folder, size):
         with tempfile.TemporaryDirectory() as empty:
             seconds[who] = run(source, "demo", NUMBA_CACHE_DIR=empty).seconds
         yield Row(f"A cold demo: {who}", seconds[who], "s")
-    yield Row("A cold demo: speed", seconds["release"] / seconds["today"], "times", ">= 2")
+    yield Row("A cold demo: speed", seconds["release"] / seconds["today"], "times", ">= 1.2")

@@ -16,6 +16,7 @@ from passes import scan_seconds
 import agisdb
 
 TODAY = Path(__file__).resolve().parents[2]
+REALISTIC = TODAY.parent / "shared" / "data" / "realistic.toml"
 
 
 class Cost(NamedTuple):

@@ -1,19 +1,13 @@
-"""`forecast --total` of `size` times 100,000 sources, beside the release's simulate, solve and covariance."""
+"""`forecast --total` of `size` times 100,000 sources, beside the release."""
 
-from commands import TODAY, fill_caches, release, run
+from commands import TODAY, release, run
 from harness import Row
 
 
 def measure(folder, size):
-    fill_caches(folder)
-    sources, path = max(2500, round(size * 1e5)), folder.resolve() / "long-way.agis"
-    run(TODAY, "forecast", "--sources", 300, "--total")
-    ours, theirs = run(TODAY, "forecast", "--sources", sources, "--total").seconds, 0.0
-    yield Row(f"forecast --total, {sources:,} sources", ours, "s")
-    for name, *options in (
-        ("simulate", "--sources", sources),
-        ("solve", "--weights", "formal", "--tolerance-mas", 0.001),
-        ("covariance",),
-    ):
-        theirs += run(release(), name, path, *options).seconds
-        yield Row(f"The release's time over that, up to {name}", theirs / ours, "times", ">= 5")
+    sources, seconds = max(2500, round(size * 1e5)), {}
+    for who, source in (("today", TODAY), ("release", release())):
+        run(source, "forecast", "--sources", 300, "--total")  # This fills the cache of kernels.
+        seconds[who], peak_gb = run(source, "forecast", "--sources", sources, "--total")
+        yield Row(f"forecast --total, {sources:,} sources: {who}, in {peak_gb:.1f} GB", seconds[who], "s")
+    yield Row("forecast --total: speed", seconds["release"] / seconds["today"], "times", ">= 2")

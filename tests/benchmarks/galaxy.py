@@ -6,6 +6,6 @@ from commands import fill_caches, mission, solves
 def measure(folder, size):
     fill_caches(folder)
     sources = max(2500, round(25_000 * size))
-    for weights, least in (("formal", 1), ("decay", 1)):
+    for weights, least in (("formal", 1.5), ("decay", 1)):
         yield from solves(mission(folder, "demo", 1000), "demo", "SAC", weights, 1)
         yield from solves(mission(folder, "galaxy", sources), f"{sources:,} sources", "SAC", weights, least)

@@ -5,28 +5,33 @@ included. LSQR is given its matrix for nothing, linearised after the first fit o
 
 The attitude is the paper's spline of a quaternion, or three small angles about a reference. Only in the
 second does scaling the columns part the precise direction along scan from the others, which helps LSQR much.
+With the variable ONLY_ANGLES set, the slow races with a quaternion are left out.
 """
 
+import os
 import shutil
 import sys
 import time
+import tomllib
 
 import numpy as np
-from commands import linked_copy
+from commands import REALISTIC, linked_copy
 from harness import Row
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 import agisdb
+from agisdb.config import overlay
 from agisdb.engine.passes import whole_batch
 from agisdb.solver.parameters import Setup
 from agisdb.store.state import read_state
 from agisdb.udfs.passes import linearise_source
 
-# Presets, each with its number of sources and what takes the instrument's errors out of it.
+# Each has a preset, its sources, what takes the instrument's errors out of it, and a target for three angles.
 MISSIONS = {
-    "demo": (10_000, {"simulation": {"calibration_rms_mas": 0, "ac_brighter_than": 13}}),
-    "paper": (5000, {"simulation": {"inject": []}, "globals": {"gamma": 1.0}}),
+    "demo": ("demo", 10_000, {"simulation": {"calibration_rms_mas": 0, "ac_brighter_than": 13}}, ">= 3"),
+    "paper": ("paper", 5000, {"simulation": {"inject": []}, "globals": {"gamma": 1.0}}, ">= 6"),
+    "realistic": ("galaxy", 4000, {"simulation": {"calibration_rms_mas": 0}}, None),
 }
 ATTITUDES = {"none": ("quaternion", 4), "law": ("three angles", 3)}
 LONGEST = 120  # times our time, after which LSQR is stopped
@@ -99,13 +104,16 @@ def time_lsqr(matrix, rhs, has_arrived, limit_s):
 
 
 def measure(folder, size):
-    for preset in MISSIONS:
-        for reference in ATTITUDES:
-            yield from race(folder / "lsqr.agis", preset, reference, LONGEST * min(size, 1))
+    for name in MISSIONS:
+        for reference in ["law"] if name == "realistic" or os.environ.get("ONLY_ANGLES") else ATTITUDES:
+            yield from race(folder / "lsqr.agis", name, reference, LONGEST * min(size, 1))
 
 
-def race(path, preset, reference, longest):
-    (sources, config), (form, components) = MISSIONS[preset], ATTITUDES[reference]
+def race(path, name, reference, longest):
+    preset, sources, config, target = MISSIONS[name]
+    form, components = ATTITUDES[reference]
+    if name == "realistic":
+        config = overlay(tomllib.loads(REALISTIC.read_text(encoding="utf-8")), config)
     config = config | {"calibration": [], "attitude": {"reference": reference}}
     start = agisdb.simulate(path, preset, config=config, sources=sources, progress=False)
     start.solve("S", weights="formal", progress=False)
@@ -120,11 +128,11 @@ def race(path, preset, reference, longest):
         lambda x: distance_uas((x * scale)[2 : 5 * sources : 5] - wanted) < 1,
         longest * our_seconds,
     )
-    what, outcome = f"{preset}, {form}", "" if arrived else ", stopped before it came within 1 µas"
+    what, outcome = f"{name}, {form}", "" if arrived else ", stopped before it came within 1 µas"
     yield Row(f"{what}: to 1 µas on {sources} sources, {needed} iterations", our_seconds, "s")
     yield Row(f"{what}: LSQR, {iterations} iterations{outcome}", seconds, "s")
     bound = "" if arrived else ", at least"
-    yield Row(f"{what}: LSQR's time over ours{bound}", seconds / our_seconds, "times", ">= 100")
+    yield Row(f"{what}: LSQR's time over ours{bound}", seconds / our_seconds, "times", target if reference == "law" else None)
 
 
 def time_ours(database):

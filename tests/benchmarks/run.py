@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 
 HERE = Path(__file__).parent
-USUAL = ["galaxy", "passes", "lsqr", "queries", "workers", "refit", "missions"]
+USUAL = ["realistic", "galaxy", "passes", "lsqr", "queries", "workers", "refit", "missions"]
 
 
 def main():

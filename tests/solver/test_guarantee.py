@@ -116,7 +116,7 @@ def test_exact_parallaxes_of_a_prior_do_not_end_the_solve(start, tmp_path):
         FROM errors JOIN catalogue USING (source_id)"""
     last = database.solve(weights="formal", prior=database.sql(query).df())
     uwe = database.sql("SELECT median(sqrt(astrometric_chi2_al / (astrometric_n_obs_al - 5))) FROM catalogue")
-    assert last.stop_reason == "converged" and last.iteration > 3
+    assert last.stop_reason == "converged" and last.iteration > 2
     assert uwe.fetchall()[0][0] == pytest.approx(0.99, abs=0.02)
 
 

@@ -137,7 +137,7 @@ class TwoLevel:
         if not updates.size < enough:
             return None
         self._own.phase = Phase.CONVERGED
-        return Step("check", replace(here.outcome, updates=updates), True, self._proposer.inner_steps)
+        return Step("two-level", replace(here.outcome, updates=updates), True, self._proposer.inner_steps)
 
     def _judge_fall(self, here: Evaluation, proposal: Proposal) -> None:
         """Ask for a better table if the last step has left too much to this one."""
