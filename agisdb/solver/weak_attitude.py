@@ -29,13 +29,18 @@ class WeakPrior(NamedTuple):
     weight: float
 
     @classmethod
+    def for_variance(cls, observation_variance: float) -> "WeakPrior":
+        """A prior that has no coefficients yet."""
+        return cls(np.zeros(0, np.int64), np.zeros(0), 1 / (WIDTH**2 * observation_variance))
+
+    @classmethod
     def of(cls, state: State, n_attitude: int) -> "WeakPrior":
-        weight = 1 / (WIDTH**2 * state.notes["typical_variance"])
+        empty = cls.for_variance(state.notes["typical_variance"])
         if (table := state.tables.get(TABLE)) is None:
-            return cls(np.zeros(0, np.int64), np.zeros(0), weight)
+            return empty
         unknowns, offsets_mas = (column.to_numpy() for column in table.columns)
         solved = unknowns < n_attitude
-        return cls(unknowns[solved], offsets_mas[solved], weight)
+        return cls(unknowns[solved], offsets_mas[solved], empty.weight)
 
     def stored(self, state: State) -> State:
         if not len(self.unknowns):

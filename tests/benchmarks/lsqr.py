@@ -132,7 +132,12 @@ def race(path, name, reference, longest):
     yield Row(f"{what}: to 1 µas on {sources} sources, {needed} iterations", our_seconds, "s")
     yield Row(f"{what}: LSQR, {iterations} iterations{outcome}", seconds, "s")
     bound = "" if arrived else ", at least"
-    yield Row(f"{what}: LSQR's time over ours{bound}", seconds / our_seconds, "times", target if reference == "law" else None)
+    yield Row(
+        f"{what}: LSQR's time over ours{bound}",
+        seconds / our_seconds,
+        "times",
+        target if reference == "law" else None,
+    )
 
 
 def time_ours(database):

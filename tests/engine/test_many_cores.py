@@ -43,13 +43,17 @@ def test_a_task_that_shares_out_work_does_not_wait_for_its_own_pool():
     assert executor.here(partial(executor.here, abs), [[-1, -2]] * 4) == [[1, 2]] * 4
 
 
-@pytest.mark.parametrize(("observations", "count"), [(1e5, 4), (4e6, 8), (1.8e7, 16), (4.8e7, 16), (3e8, 100)])
+@pytest.mark.parametrize(
+    ("observations", "count"), [(1e5, 4), (4e6, 8), (1.8e7, 16), (4.8e7, 16), (3e8, 100)]
+)
 def test_the_number_of_partitions(observations, count):
     assert -(-int(observations) // partition_size(int(observations))) == count
 
 
 def test_segments_and_shares_of_the_coarse_correction_change_no_result(tmp_path, monkeypatch):
-    start = agisdb.simulate(tmp_path / "start.agis", "galaxy", config={"simulation": {"years": 2}}, sources=600)
+    start = agisdb.simulate(
+        tmp_path / "start.agis", "galaxy", config={"simulation": {"years": 2}}, sources=600
+    )
 
     def parallaxes(name, threads):
         database = agisdb.open(shutil.copytree(start.path, tmp_path / name))
@@ -85,7 +89,9 @@ def test_a_forecast_that_the_disk_cannot_hold_is_refused_before_any_work(monkeyp
 
 
 def test_a_forecast_on_workers_has_the_bits_of_one_on_threads():
-    forecast = partial(agisdb.forecast, config={"simulation": {"years": 2}}, sources=300, total=True, probes=2)
+    forecast = partial(
+        agisdb.forecast, config={"simulation": {"years": 2}}, sources=300, total=True, probes=2
+    )
     assert forecast(workers=2).equals(forecast(threads=1))
 
 

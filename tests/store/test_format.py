@@ -86,14 +86,16 @@ def changed_columns(folder, name, stage, only=None):
 
 
 @pytest.mark.parametrize("name", FURTHER)
-def test_a_database_opens_whole_goes_on_and_rolls_back(folder, name):
+def test_a_database_opens_whole_goes_on_and_rolls_back(folder, name, monkeypatch):
+    if name == "stopped":  # The prior on its one weak coefficient, which the release lacked, moves 0.5 µas.
+        monkeypatch.setattr("agisdb.solver.weak_attitude.WEAK", np.inf)
     database = agisdb.open(folder / f"{name}.agis")
     database.check(**QUIET)
     assert not changed_columns(folder, name, "stored")
     for stage, options in STAGES.items():
         last = database.solve(**FURTHER[name] | options, **QUIET)
         released = load(folder / f"{name}-{stage}.parquet")
-        if stage == "resumed" and name in ("open", "stopped"):  # They are in the middle of a solve.
+        if (name, stage) == ("open", "resumed"):  # The steps of the default scheme are no part of the format.
             continue
         # A mission's robust weights end elsewhere, since the releases renewed them in other ways.
         within = reweighting if stage == "converged" and name in ("stopped", "open") else convergence
@@ -102,14 +104,6 @@ def test_a_database_opens_whole_goes_on_and_rolls_back(folder, name):
     database.rollback(TAG)
     database.check(**QUIET)
     assert not changed_columns(folder, name, "rolled-back")
-
-
-def test_a_stopped_run_of_conjugate_gradients_goes_on_with_the_same_steps(folder, monkeypatch):
-    """The release had no prior on weak coefficients, which changes the steps though not their limit."""
-    monkeypatch.setattr("agisdb.solver.weak_attitude.WEAK", np.inf)
-    database = agisdb.open(folder / "stopped.agis")
-    database.solve(**FURTHER["stopped"] | STAGES["resumed"], **QUIET)
-    assert not differences(load(folder / "stopped-resumed.parquet"), solution(database), convergence)
 
 
 def corrupt(path, table, change):

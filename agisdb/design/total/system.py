@@ -25,6 +25,7 @@ from ...normal.table.operator import TableOperator
 from ...normal.table.pack import THREE_ANGLES
 from ...simulator.world import Inputs, World
 from ...solver.configure import adapted_knots, regular_knots
+from ...solver.weak_attitude import WeakPrior
 from ...store.files import save_array
 from ...udfs.linalg.pieces import add_rows
 from ...udfs.support.jit import Floats, Ints, Singles
@@ -143,6 +144,11 @@ class GlobalSolution:
         attitude = zero_correction(knots, mission.world.law)
         null = attitude.null_vectors(mission.world.recipe.settings.mission.ref_epoch)
         block = AttitudeBlock(Normals.of(moments, knots, 3), attitude, None, executor.here)
+        recipe = mission.world.recipe
+        total_weight = sum(np.einsum("nii->", (part.normals - part.information)[:, :2, :2]) for part in parts)
+        variance = recipe.n_sources * recipe.observations_per_source / total_weight
+        weak = WeakPrior.for_variance(variance).extended(block.variances(), variance)
+        block.add_prior(weak.unknowns, weak.weight)
         terms = {}
         if layouts := [each.layout for each in calibration.effects]:
             observed = np.split(normals.diagonal() > 0, np.cumsum([each.size for each in layouts]))
@@ -159,6 +165,7 @@ class GlobalSolution:
         self.table = self.system.table = TableOperator(
             folder / "table", plan, knots, each_alone, None, executor, parts
         )
+        self.table.prior = weak.unknowns, weak.weight
         sky = coarse.Sky(parts, _members, sum(len(part.sources) for part in parts))
         block.coarse = coarse.correction_for(
             block.band, sky, partial(self.table.patch_blocks, _members, sky.partitions), executor

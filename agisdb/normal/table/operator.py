@@ -16,7 +16,7 @@ from ...engine.updates import Updates
 from ...models.spline import Knots
 from ...udfs.linalg.cholesky import multiply_banded
 from ...udfs.linalg.pieces import spread_pieces, to_pieces
-from ...udfs.support.jit import Floats
+from ...udfs.support.jit import Floats, Ints
 from ...udfs.support.lanes import aligned
 from ...udfs.support.wide import WIDTH
 from ...udfs.transits.layout import Plan, attitude_width
@@ -62,12 +62,15 @@ class TableOperator:
         self._n_attitude = plan.components * knots.n_coefficients
         self._averaging = averaging
         self._spreading = sparse.csr_array(averaging.T)
+        self.prior: tuple[Ints, float] = np.zeros(0, np.int64), 0.0  # Unknowns, and a weight that they gain.
         self.on_product: Callable[[], None] = lambda: None
 
     def multiply(self, directions: Floats) -> Floats:
         """T times each row."""
         result = self.from_rows(directions, transits.multiply, self._numbers)
         if (own := self._own) is None:
+            unknowns, weight = self.prior
+            result[:, unknowns] += weight * directions[:, unknowns]
             return result
         count = self._n_attitude
 

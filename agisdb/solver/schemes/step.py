@@ -52,10 +52,10 @@ def evaluate(
     return here
 
 
-def refuse_rise(system: ReducedSystem, outcome: Outcome) -> None:
-    """End the solve if this pass shows a higher objective than the last did."""
+def refuse_rise(system: ReducedSystem, outcome: Outcome, share: float = DIVERGENCE) -> None:
+    """End the solve if this pass shows an objective that is higher than the last by more than this share."""
     before, now = system.last_objective, outcome.former_objective
-    if now > (1 + DIVERGENCE) * before + outcome.n_sources * DIVERGENCE:
+    if now > (1 + share) * before + outcome.n_sources * DIVERGENCE:
         raise AgisError(
             f"{system.state.root}: the solution diverges: a step has raised the objective from "
             f"{before:.7g} to {now:.7g}, and was not kept. The equations are far from linear, as they are "

@@ -29,7 +29,10 @@ RENEWAL_FALL = 0.2  # A renewal of the weights moves the sources by about this s
 NO_FALL = 0.7  # From this share on, steps without a table would do as well.
 WORST_LENGTH = 1.4  # A good table has the length of a step right to within this factor.
 FRAME_SHARE = 1e-8  # Aligning the frame can change the objective by this share, whatever the step does.
-MOST_FAILURES = 3  # These are allowed to the full table, and then to the exact operator.
+# New weights change which part of the attitude is a turn of the frame, and moving that to the reference is no
+# step. Beside large attitude events it can raise the objective by some per cent, but never by this share.
+LARGEST_REFRESH = 1.0
+MOST_FAILURES = 3  # These are allowed to the full table, and then in a row to the exact operator.
 LARGEST_DRIFT = 0.05  # The weights may move the parallaxes by this share of their errors, for one table.
 LARGEST_NOISE_DRIFT = 0.4  # The attitude noise may change the logarithm of a weight by this much.
 GROSS_SHARE = 0.7  # A step that takes more of the objective leaves little of the attitude noise.
@@ -101,7 +104,7 @@ class TwoLevel:
         is_first = not checkpoint.evaluations
         self._system.drop_table()
         here = self._system.evaluate(reweigh=is_first, table=self._detail)
-        refuse_rise(self._system, here.outcome)
+        refuse_rise(self._system, here.outcome, LARGEST_REFRESH)
         refuse_if_too_sparse(self._system, here.outcome)
         if is_first:
             checkpoint.count(here, "two-level")
@@ -215,10 +218,12 @@ class TwoLevel:
 
     def _reject(self, proposal: Proposal, length: float) -> None:
         """Try the step again at its best length. If that fails too, start afresh from the present values."""
-        self._fail()
+        can_shorten = self._shorter is None and 0 < length < 1
+        if self._detail is not None or not can_shorten:  # Without a table, a long step is just not linear.
+            self._fail()
         self._wants_table = True
         self._proposer.taken = None
-        if self._shorter is None and 0 < length < 1:
+        if can_shorten:
             self._shorter = proposal.shortened(length)
         else:
             self._refresh()  # The new frame may be what has raised the objective.
@@ -228,6 +233,8 @@ class TwoLevel:
         system, checkpoint, own = self._system, self._checkpoint, self._own
         was_frozen = checkpoint.weights.frozen
         checkpoint.count(trial, "two-level")
+        if own.phase is Phase.WITHOUT_TABLE:
+            self._failures = 0
         system.last_objective = trial.outcome.objective
         size_mas = trial.outcome.updates.size
         if was_frozen:
