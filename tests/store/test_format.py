@@ -55,6 +55,14 @@ def convergence(name, values):
     return SOLVED_WITHIN_MAS / (3.6e6 if name in ("ra", "dec") else 1)
 
 
+def on_the_sky(tolerance, released):
+    """A difference in right ascension counts with the cosine of the declination."""
+    cos_dec = np.cos(np.radians(released["catalogue"]["dec"].to_numpy(zero_copy_only=False)))
+    return lambda name, values: (
+        tolerance(name, values) / (np.nan_to_num(cos_dec, nan=1) if name == "ra" else 1)
+    )
+
+
 def reweighting(name, values):
     return convergence(name, values) * REWEIGHTED_WITHIN_MAS / SOLVED_WITHIN_MAS
 
@@ -99,7 +107,7 @@ def test_a_database_opens_whole_goes_on_and_rolls_back(folder, name, monkeypatch
             continue
         # A mission's robust weights end elsewhere, since the releases renewed them in other ways.
         within = reweighting if stage == "converged" and name in ("stopped", "open") else convergence
-        assert not differences(released, solution(database), within), stage
+        assert not differences(released, solution(database), on_the_sky(within, released)), stage
     assert last.stop_reason == "converged"
     database.rollback(TAG)
     database.check(**QUIET)

@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from ...engine.passes import Outcome
+from ...models.units import MAS
 from ..findings.sparseness import refuse_if_too_sparse
 from ..system import Evaluation, ReducedSystem
 from ..table_plan import Detail
@@ -58,6 +59,7 @@ class TwoLevel:
         self._shorter: Proposal | None = None  # What is left of a step that went too far.
         self._failures = 0
         self._wants_table = False
+        self._is_refreshed = False  # The frame has been aligned apart, so the next step is judged alone.
         # The next three are of the last trial pass.
         self._has_new_table = False
         self._noise_step = 0.0  # By this much it has changed the attitude noise.
@@ -175,7 +177,8 @@ class TwoLevel:
         if self._is_first_frozen_step and system.normal.table and "reference" in system.state.tables:
             foreseen = system.move_sources(proposal.step)  # The frame is then aligned to where they will be.
         self._leaked_mas = system.estimate.leak_mas
-        self._refresh()
+        if not self._is_refreshed:
+            self._refresh()
         self._has_new_table = self._wants_table
         used = noise.columns(system.state.tables["attitude_noise"], "variance")
         if not weights.frozen:
@@ -213,13 +216,17 @@ class TwoLevel:
     def _has_lowered(self, here: Evaluation, trial: Evaluation, length: float) -> bool:
         """Whether the step has lowered the objective. A step of less than twice its best length does."""
         rise = trial.outcome.former_objective - here.outcome.objective
-        is_the_frames = rise <= FRAME_SHARE * here.outcome.objective and 0.5 < length < math.inf
-        return rise <= _rounding(here.outcome) or (self._checkpoint.weights.frozen and is_the_frames)
+        # The derivatives are those at the observed angles, so they err by the residuals, in radians.
+        share = FRAME_SHARE + MAS * math.sqrt(here.outcome.objective / max(here.outcome.weight, 1e-300))
+        is_slight = rise <= share * here.outcome.objective and 0.5 < length < math.inf
+        return rise <= _rounding(here.outcome) or (self._checkpoint.weights.frozen and is_slight)
 
     def _reject(self, proposal: Proposal, length: float) -> None:
         """Try the step again at its best length. If that fails too, start afresh from the present values."""
-        can_shorten = self._shorter is None and 0 < length < 1
-        if self._detail is not None or not can_shorten:  # Without a table, a long step is just not linear.
+        is_the_frames = self._checkpoint.weights.frozen and _is_good(length) and not self._is_refreshed
+        can_shorten = self._shorter is None and 0 < length < 1 and not is_the_frames
+        # Without a table, a step that was too long has only shown that the equations are not linear.
+        if not is_the_frames and (self._detail is not None or not can_shorten):
             self._fail()
         self._wants_table = True
         self._proposer.taken = None
@@ -227,6 +234,7 @@ class TwoLevel:
             self._shorter = proposal.shortened(length)
         else:
             self._refresh()  # The new frame may be what has raised the objective.
+            self._is_refreshed = True
             self._here = self._shorter = None
 
     def _accept(self, here: Evaluation, proposal: Proposal, trial: Evaluation, length: float) -> Step:
@@ -247,7 +255,7 @@ class TwoLevel:
             if self._wants_table:
                 self._proposer.taken = None  # The next fall is the old table's doing.
             self._note_new_table()
-        elif not was_frozen and is_measurable and not 1 / WORST_LENGTH < length < WORST_LENGTH:
+        elif not was_frozen and is_measurable and not _is_good(length):
             self._improve_table()
         # A step that was too short would have moved the sources that much more at its best length.
         is_done = size_mas * max(length, 1.0) < tolerance_mas(system) and is_at_rest(system, trial)
@@ -257,6 +265,7 @@ class TwoLevel:
             own.phase = Phase.CONVERGED
         step = Step("two-level", trial.outcome, converged, self._proposer.inner_steps)
         self._here = trial
+        self._is_refreshed = False
         self._proposer.inner_steps = 0
         self._shorter = None
         return step
@@ -297,6 +306,10 @@ class TwoLevel:
             self._own.phase = Phase.WITHOUT_TABLE
             self._wants_table = True  # The next pass drops it, and what was learnt from it.
             self._failures = 0
+
+
+def _is_good(length: float) -> bool:
+    return 1 / WORST_LENGTH < length < WORST_LENGTH
 
 
 def _rounding(outcome: Outcome) -> float:
