@@ -19,7 +19,6 @@ from ..findings.sparseness import refuse_if_too_sparse
 from ..system import Evaluation, ReducedSystem
 from ..table_plan import Detail
 from ..weights import noise
-from ..weights.renewal import SETTLED_UPDATE
 from ..weights.weighting import expect_noise, noise_step
 from .checkpoint import Checkpoint, Phase
 from .proposals import SLOW_FALL, Proposal, Proposer
@@ -185,11 +184,9 @@ class TwoLevel:
             if proposal.gain > GROSS_SHARE * here.outcome.objective:
                 expect_noise(system.estimate, used / noise.LARGEST_FALL)
             coming = noise.columns(system.state.tables["attitude_noise"], "estimate")
-            # The pass that is likely to freeze the weights writes a table too, since the rest will use it.
             self._has_new_table |= (
                 not own.tolerates_drift
                 or own.drift + RENEWAL_FALL * weights.last_move > LARGEST_DRIFT
-                or RENEWAL_FALL * weights.last_move < SETTLED_UPDATE["two-level"]
                 or own.noise_drift + noise_step(system.state, coming, used) > LARGEST_NOISE_DRIFT
             )
         table = self._detail if self._has_new_table else None
