@@ -19,6 +19,7 @@ from . import degeneracy
 
 log = logging.getLogger("agisdb")
 
+HARMLESS_SHARE = 0.005  # Gaps always leave a few weak knot intervals, which the view attitude marks.
 DIAGNOSTIC_GOAL = Goal(1e-6, negligible_gain=1e-12)
 SINGULAR_STEPS = 40  # A solve with an undetermined effect might never end, so it gets only these.
 
@@ -28,7 +29,8 @@ def describe_parameters(system: ReducedSystem) -> None:
     if system.normal.attitude is not None:
         uncertainty = system.normal.attitude.uncertainty()
         system.estimate.state = system.state.with_tables(attitude_errors=uncertainty)
-        if weak := int(uncertainty["undetermined"].to_numpy().sum()):
+        weak = int(uncertainty["undetermined"].to_numpy().sum())
+        if weak > HARMLESS_SHARE * uncertainty.num_rows:
             log.warning(
                 f"The attitude is undetermined about some axis in {weak:,} of {uncertainty.num_rows:,} "
                 "knot intervals (see the view attitude). A longer attitude.knot_interval_s, "
