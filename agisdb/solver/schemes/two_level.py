@@ -25,7 +25,6 @@ from .proposals import SLOW_FALL, Proposal, Proposer
 from .step import ROUNDING_MAS, Refresh, Step, breakdown, is_at_rest, is_rounding, refuse_rise, tolerance_mas
 
 USUAL_FALL = 0.02  # A step with a compact table leaves about this share of the error.
-RENEWAL_FALL = 0.2  # A renewal of the weights moves the sources by about this share of the last.
 NO_FALL = 0.7  # From this share on, steps without a table would do as well.
 WORST_LENGTH = 1.4  # A good table has the length of a step right to within this factor.
 FRAME_SHARE = 1e-8  # Aligning the frame can change the objective by this share, whatever the step does.
@@ -186,7 +185,7 @@ class TwoLevel:
             coming = noise.columns(system.state.tables["attitude_noise"], "estimate")
             self._has_new_table |= (
                 not own.tolerates_drift
-                or own.drift + RENEWAL_FALL * weights.last_move > LARGEST_DRIFT
+                or own.drift + weights.last_move > LARGEST_DRIFT
                 or own.noise_drift + noise_step(system.state, coming, used) > LARGEST_NOISE_DRIFT
             )
         table = self._detail if self._has_new_table else None
