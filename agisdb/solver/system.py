@@ -32,9 +32,7 @@ from .table_plan import Detail
 from .unknowns import Unknowns
 from .weights.weighting import with_new_noise
 
-LEAST_WEIGHT = (
-    1e-10  # That of a coefficient, beside an observation's. It keeps the attitude's matrix regular.
-)
+LEAST_WEIGHT = 1e-10  # This share of an observation's weight keeps the attitude's matrix regular.
 COARSE_DRIFT = 2.0  # A coarse correction serves until the total weight has changed by this factor.
 
 

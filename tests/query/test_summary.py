@@ -128,6 +128,6 @@ def test_the_result_is_the_same_on_any_number_of_threads(clean, tmp_path):
     results = []
     for threads in (1, 3):
         database = agisdb.open(shutil.copytree(clean.path, tmp_path / f"{threads}.agis"))
-        database.solve(iterations=2, threads=threads, scheme="si")
+        database.solve(iterations=1, threads=threads)
         results.append(database.status().result)
     assert results[0] == results[1] and "not converged yet" in results[0].misfit

@@ -140,7 +140,7 @@ def test_cutting_heavy_transits_saves_passes(tiny, tmp_path, monkeypatch):
     fine.solve(weights="formal")
     monkeypatch.setitem(table_plan.FINENESS, table_plan.Detail.COMPACT, 0.0)
     whole.solve(weights="formal")
-    assert passes_of(fine) < passes_of(whole)
+    assert passes_of(fine) < 0.7 * passes_of(whole)
 
 
 def test_the_default_goes_on_with_a_stopped_hybrid_solve_and_takes_any_order(start, tmp_path):
