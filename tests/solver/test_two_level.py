@@ -10,12 +10,16 @@ from scipy import sparse
 import agisdb
 from agisdb.engine import transits
 from agisdb.engine.executor import Threads
+from agisdb.engine.passes import Outcome
+from agisdb.engine.updates import Histogram
 from agisdb.normal.krylov import Goal
 from agisdb.normal.table import operator
 from agisdb.solver import table_plan
 from agisdb.solver.options import SolveOptions
-from agisdb.solver.system import ReducedSystem
+from agisdb.solver.schemes.checkpoint import Checkpoint
+from agisdb.solver.system import Evaluation, ReducedSystem
 from agisdb.solver.table import TableFiles
+from agisdb.solver.weights.renewal import Weights
 from agisdb.sql import statement
 from agisdb.store.folder import writing
 
@@ -167,3 +171,12 @@ def test_many_directions_at_once_are_like_one_at_a_time(tiny, reference, order):
             together, singly = of(directions), [of(each[None]) for each in directions]
             singly = np.concatenate(singly, axis=together.ndim - 2)
             assert np.nanmax(np.abs(together - singly)) < 1e-5 * np.nanmax(np.abs(singly))
+
+
+def test_the_weights_do_not_freeze_on_the_small_move_of_a_shortened_step():
+    moves = Histogram.of(np.random.default_rng(0).normal(0, 5e-4, 1000))
+    here = Evaluation(np.zeros(0), Outcome(significance=moves))
+    for share, is_frozen in ((1.0, True), (0.05, False)):
+        checkpoint = Checkpoint(Weights(frozen=False, renewals=3))
+        checkpoint.count(here, "two-level", share)
+        assert checkpoint.weights.frozen == is_frozen

@@ -100,10 +100,13 @@ class Checkpoint:
         }
         return state.with_notes(memory=note).with_tables(**tables)
 
-    def count(self, here: Evaluation, scheme: str) -> None:
-        """Note an evaluating pass, which may freeze the weights."""
+    def count(self, here: Evaluation, scheme: str, step_share: float = 1.0) -> None:
+        """Note an evaluating pass, which may freeze the weights.
+
+        After only a share of a step the sources move little, though the weights have not settled.
+        """
         outcome = here.outcome
-        self.weights.note_pass(outcome.significance.size, here.noise_change, scheme)
+        self.weights.note_pass(outcome.significance.size / step_share, here.noise_change, scheme)
         self.evaluations += 1
         self.objective = outcome.objective
         self.n_primary = outcome.n_sources

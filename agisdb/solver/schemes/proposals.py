@@ -26,9 +26,10 @@ class Proposal(NamedTuple):
     gain: float  # This much is expected to come off the objective.
     last_gain: float  # The part of that which the last inner solve has found.
     has_broken_down: bool = False
+    share: float = 1.0  # It is this much of the step that was proposed.
 
     def shortened(self, length: float) -> "Proposal":
-        return Proposal(length * self.step, length * self.gain, length * self.gain)
+        return Proposal(length * self.step, length * self.gain, length * self.gain, share=length)
 
 
 class Taken(NamedTuple):

@@ -17,12 +17,12 @@ from ...engine.passes import Outcome
 from ...models.units import MAS
 from ..findings.sparseness import refuse_if_too_sparse
 from ..system import Evaluation, ReducedSystem
-from ..table_plan import Detail
 from ..weights import noise
 from ..weights.weighting import expect_noise, noise_step
 from .checkpoint import Checkpoint, Phase
 from .proposals import SLOW_FALL, Proposal, Proposer
-from .step import ROUNDING_MAS, Refresh, Step, breakdown, is_at_rest, is_rounding, refuse_rise, tolerance_mas
+from .step import ROUNDING_MAS, Refresh, Step, is_at_rest, is_rounding, refuse_rise, tolerance_mas
+from .table_keeper import TableKeeper
 
 USUAL_FALL = 0.02  # A step with a compact table leaves about this share of the error.
 NO_FALL = 0.7  # From this share on, steps without a table would do as well.
@@ -31,9 +31,6 @@ FRAME_SHARE = 1e-8  # Aligning the frame can change the objective by this share,
 # New weights change which part of the attitude is a turn of the frame, and moving that to the reference is no
 # step. Beside large attitude events it can raise the objective by some per cent, but never by this share.
 LARGEST_REFRESH = 1.0
-MOST_FAILURES = 3  # These are allowed to the full table, and then in a row to the exact operator.
-LARGEST_DRIFT = 0.05  # The weights may move the parallaxes by this share of their errors, for one table.
-LARGEST_NOISE_DRIFT = 0.4  # The attitude noise may change the logarithm of a weight by this much.
 GROSS_SHARE = 0.7  # A step that takes more of the objective leaves little of the attitude noise.
 
 
@@ -45,7 +42,7 @@ def two_level(system: ReducedSystem, checkpoint: Checkpoint, refresh: Refresh) -
 
 
 class TwoLevel:
-    """It takes the steps of a ``Proposer``, judges them, and sees to the table."""
+    """It takes the steps of a ``Proposer``, judges them, and tells a ``TableKeeper`` what they show."""
 
     def __init__(self, system: ReducedSystem, checkpoint: Checkpoint, refresh: Refresh) -> None:
         self._system = system
@@ -53,10 +50,9 @@ class TwoLevel:
         self._own = checkpoint.two_level
         self._refresh = refresh
         self._proposer = Proposer(system)
+        self._table = TableKeeper(system, checkpoint)
         self._here: Evaluation | None = None  # The pass at the present values.
         self._shorter: Proposal | None = None  # What is left of a step that went too far.
-        self._failures = 0
-        self._wants_table = False
         self._is_refreshed = False  # The frame has been aligned apart, so the next step is judged alone.
         # The next three are of the last trial pass.
         self._has_new_table = False
@@ -71,7 +67,7 @@ class TwoLevel:
         here = self._here = self._here or self._start()
         proposal = self._shorter or self._propose(here)
         if proposal.has_broken_down and not is_rounding(system, here):
-            self._fail(give_up=True)
+            self._table.fail(give_up=True)
             self._here = None
             return None
         if last := self._without_step(here, proposal):
@@ -103,20 +99,16 @@ class TwoLevel:
         checkpoint = self._checkpoint
         is_first = not checkpoint.evaluations
         self._system.drop_table()
-        here = self._system.evaluate(reweigh=is_first, table=self._detail)
+        here = self._system.evaluate(reweigh=is_first, table=self._table.detail)
         refuse_rise(self._system, here.outcome, LARGEST_REFRESH)
         refuse_if_too_sparse(self._system, here.outcome)
         if is_first:
             checkpoint.count(here, "two-level")
-        if is_first or self._wants_table:
+        if is_first or self._table.wants_table:
             self._note_new_table()
         self._proposer.directions.forget()
         self._note_phase()
         return here
-
-    @property
-    def _detail(self) -> Detail | None:
-        return None if self._own.phase is Phase.WITHOUT_TABLE else self._own.detail
 
     def _note_phase(self) -> None:
         if self._own.phase is not Phase.WITHOUT_TABLE:
@@ -144,15 +136,15 @@ class TwoLevel:
 
     def _judge_fall(self, here: Evaluation, proposal: Proposal) -> None:
         """Ask for a better table if the last step has left too much to this one."""
-        if self._proposer.taken is None or self._detail is None or self._is_rounding(here, proposal):
+        if self._proposer.taken is None or self._table.detail is None or self._is_rounding(here, proposal):
             return
         if self._proposer.coming_mas(proposal) < max(tolerance_mas(self._system), self._leaked_mas):
             return
         fall = self._proposer.fall(proposal)
         if fall > NO_FALL:
-            self._fail()
+            self._table.fail()
         elif fall > SLOW_FALL:
-            self._improve_table()
+            self._table.improve()
 
     @property
     def _is_first_frozen_step(self) -> bool:
@@ -160,7 +152,7 @@ class TwoLevel:
 
     def _needs_two_steps(self, proposal: Proposal) -> bool:
         """Whether a good table is in use, and one step would leave more than the next pass can mend."""
-        if self._shorter or self._wants_table or self._detail is None:
+        if self._shorter or self._table.wants_table or self._table.detail is None:
             return False
         if self._proposer.taken is None:
             return self._is_first_frozen_step
@@ -169,7 +161,7 @@ class TwoLevel:
 
     def _evaluate_after(self, here: Evaluation, proposal: Proposal) -> Evaluation:
         """Take the step, and make the pass there."""
-        system, own, weights = self._system, self._own, self._checkpoint.weights
+        system, weights = self._system, self._checkpoint.weights
         system.estimate.move(proposal.step)
         foreseen = None
         if self._is_first_frozen_step and system.normal.table and "reference" in system.state.tables:
@@ -177,22 +169,17 @@ class TwoLevel:
         self._leaked_mas = system.estimate.leak_mas
         if not self._is_refreshed:
             self._refresh()
-        self._has_new_table = self._wants_table
+        self._has_new_table = self._table.wants_table
         used = noise.columns(system.state.tables["attitude_noise"], "variance")
         if not weights.frozen:
             if proposal.gain > GROSS_SHARE * here.outcome.objective:
                 expect_noise(system.estimate, used / noise.LARGEST_FALL)
-            coming = noise.columns(system.state.tables["attitude_noise"], "estimate")
-            self._has_new_table |= (
-                not own.tolerates_drift
-                or own.drift + weights.last_move > LARGEST_DRIFT
-                or own.noise_drift + noise_step(system.state, coming, used) > LARGEST_NOISE_DRIFT
-            )
-        table = self._detail if self._has_new_table else None
-        if self._detail is None:
+            self._has_new_table |= self._table.renewal_needs_table(here, proposal.gain, used)
+        table = self._table.detail if self._has_new_table else None
+        if self._table.detail is None:
             system.drop_table()
         trial = system.evaluate(
-            reweigh=not weights.frozen, table=table, keep_matrices=self._detail is not None
+            reweigh=not weights.frozen, table=table, keep_matrices=self._table.detail is not None
         )
         self._noise_step = noise_step(
             system.state, noise.columns(system.state.tables["attitude_noise"], "variance"), used
@@ -222,9 +209,9 @@ class TwoLevel:
         is_the_frames = self._checkpoint.weights.frozen and _is_good(length) and not self._is_refreshed
         can_shorten = self._shorter is None and 0 < length < 1 and not is_the_frames
         # Without a table, a step that was too long has only shown that the equations are not linear.
-        if not is_the_frames and (self._detail is not None or not can_shorten):
-            self._fail()
-        self._wants_table = True
+        if not is_the_frames and (self._table.detail is not None or not can_shorten):
+            self._table.fail()
+        self._table.wants_table = True
         self._proposer.taken = None
         if can_shorten:
             self._shorter = proposal.shortened(length)
@@ -236,23 +223,21 @@ class TwoLevel:
     def _accept(self, here: Evaluation, proposal: Proposal, trial: Evaluation, length: float) -> Step:
         system, checkpoint, own = self._system, self._checkpoint, self._own
         was_frozen = checkpoint.weights.frozen
-        checkpoint.count(trial, "two-level")
-        if own.phase is Phase.WITHOUT_TABLE:
-            self._failures = 0
+        checkpoint.count(trial, "two-level", proposal.share)
+        self._table.note_good_step()
         system.last_objective = trial.outcome.objective
         size_mas = trial.outcome.updates.size
         if was_frozen:
             self._proposer.learn(here, proposal, trial, length)
         else:
-            own.drift += checkpoint.weights.last_move
-            own.noise_drift += self._noise_step
+            self._table.note_renewal(self._noise_step)
         is_measurable = proposal.gain > 10 * _rounding(here.outcome)
         if self._has_new_table:
-            if self._wants_table:
+            if self._table.wants_table:
                 self._proposer.taken = None  # The next fall is the old table's doing.
             self._note_new_table()
         elif not was_frozen and is_measurable and not _is_good(length):
-            self._improve_table()
+            self._table.improve()
         # A step that was too short would have moved the sources that much more at its best length.
         is_done = size_mas * max(length, 1.0) < tolerance_mas(system) and is_at_rest(system, trial)
         converged = was_frozen and (is_done or self._is_rounding(trial, proposal))
@@ -270,38 +255,9 @@ class TwoLevel:
         """Whether neither the step nor the exact residual is more than the rounding of the residuals."""
         return proposal.gain < ROUNDING_MAS**2 * here.outcome.weight and is_rounding(self._system, here)
 
-    def _improve_table(self) -> bool:
-        """Have the next pass write a better table. False if there is none."""
-        own = self._own
-        if own.phase is Phase.WITHOUT_TABLE:
-            return False
-        if self._wants_table:
-            return True
-        if own.drift or own.noise_drift:
-            own.tolerates_drift = False
-        elif own.detail < Detail.FULL:
-            own.detail = Detail(own.detail + 1)
-        else:
-            return False
-        self._wants_table = True
-        return True
-
     def _note_new_table(self) -> None:
-        self._own.drift = self._own.noise_drift = 0.0
-        self._wants_table = False
+        self._table.note_new_table()
         self._proposer.directions.forget()
-
-    def _fail(self, *, give_up: bool = False) -> None:
-        """Ask for a better table. If there is none, go on without; and if that fails too, end the solve."""
-        if self._improve_table():
-            return
-        self._failures += 1
-        if give_up or self._failures >= MOST_FAILURES:
-            if self._own.phase is Phase.WITHOUT_TABLE:
-                raise breakdown(self._system)
-            self._own.phase = Phase.WITHOUT_TABLE
-            self._wants_table = True  # The next pass drops it, and what was learnt from it.
-            self._failures = 0
 
 
 def _is_good(length: float) -> bool:

@@ -14,6 +14,7 @@ from . import noise
 # Changes of the excess attitude noise, as in ``noise.change``, after which the weights are made again.
 MEAN_NOISE_CHANGE, LARGEST_NOISE_RISE = 0.7, 1.4
 HARMFUL_NOISE_RISE = 2.8  # beyond it, a stretch of attitude is written off as outliers
+COMPONENT_VARIANCES = np.array([1.0, 25.0, 25.0])  # Errors across scan are about five times those along it.
 
 
 def with_new_noise(
@@ -58,6 +59,6 @@ def expect_noise(estimate: Estimate, expected: Floats) -> None:
 
 def noise_step(state: State, new: Floats, old: Floats) -> float:
     """The largest change that new attitude noise makes in the logarithm of a precise observation's weight."""
-    precise = noise.NEGLIGIBLE * state.notes["typical_variance"]
+    precise = noise.NEGLIGIBLE * state.notes["typical_variance"] * COMPONENT_VARIANCES
     has_data = noise.columns(state.tables["attitude_noise"], "n_obs") > 0
     return float(np.abs(np.log((new + precise) / (old + precise))[has_data]).max(initial=0.0))
