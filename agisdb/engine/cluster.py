@@ -17,13 +17,14 @@ from typing import Any
 from ..errors import AgisError, InputError
 from ..store.files import storage_errors
 from . import memory
-from .executor import Item, Result, Shared, Threads, fold
+from .executor import FAN_IN, Item, Result, Shared, Threads, fold
 from .local_workers import LOOPBACK, LocalWorkers, local_workers
 from .resources import Resources
 from .worker import VERSION, SharedFile
 
 CONNECT_SECONDS = 4
 PATIENCE_SECONDS = 10  # before the user is told that there are no workers
+RUNS_PER_THREAD = 8  # With so many, it matters little that some threads get one more than the others.
 _TICK_SECONDS = 0.25
 _LARGEST_MESSAGE_BYTES = 100_000  # a larger item goes by file
 
@@ -33,7 +34,7 @@ log = logging.getLogger("agisdb")
 def _entry(marker: str, wanted: str, folder: str) -> Callable[..., Any]:
     """A nested function is sent as code: the scheduler needs no agisdb, and a worker without it says so."""
 
-    def agisdb_task(task: bytes, *parts: Any) -> Any:
+    def agisdb_task(task: bytes | tuple[bytes, ...], *parts: Any) -> Any:
         import importlib
         import os
         import socket
@@ -134,23 +135,35 @@ class Cluster:
                     future.release()
 
     def _reduce_in_place(self, tasks: list[bytes], joining: bytes) -> Any:
-        """Each worker gets a run of neighbouring tasks. Another takes them over if it is lost."""
+        """Each worker gets a run of neighbouring tasks. Another takes them over if it is lost.
+
+        Dask spends milliseconds on a task. So where that leaves no worker idle, the tasks of one sum are sent
+        as one, together with their addition.
+        """
         name, numbers = _name("step"), itertools.count()
 
-        def submit(home: str | None, *arguments: Any) -> Any:
+        def submit(task: bytes | tuple[bytes, ...], *parts: Any, place: int | None = None) -> Any:
             number = next(numbers)
-            where = {"workers": [home], "allow_other_workers": True} if home else {}
-            return self.client.submit(
-                self._task, *arguments, key=f"{name}-{number}", priority=-number, **where
-            )
+            options = {"key": f"{name}-{number}", "priority": -number}
+            if homes and place is not None:
+                options |= {"workers": [homes[place * len(homes) // len(tasks)]], "allow_other_workers": True}
+            return self.client.submit(self._task, task, *parts, **options)
+
+        def future_of(part: Any) -> Any:
+            return submit(tasks[part], place=part) if isinstance(part, int) else part
+
+        def join(parts: list[Any]) -> Any:
+            """A part is a future, or the place of a task that has not been sent."""
+            if in_runs and all(isinstance(part, int) for part in parts):
+                return submit(tuple(tasks[part] for part in parts), place=parts[0])
+            return submit(joining, *map(future_of, parts))
 
         with self._explained():
-            homes = [
-                address for address, count in sorted(self.client.nthreads().items()) for _ in range(count)
-            ]
-            homes = homes or [None]
-            leaves = (submit(homes[k * len(homes) // len(tasks)], task) for k, task in enumerate(tasks))
-            root = fold(leaves, lambda parts: submit(None, joining, *parts))
+            threads = sorted(self.client.nthreads().items())
+            homes = [address for address, count in threads for _ in range(count)]
+            runs, per_round = len(tasks) // FAN_IN, max(len(homes), 1)
+            in_runs = runs >= RUNS_PER_THREAD * per_round or (runs > 0 and runs % per_round == 0)
+            root = future_of(fold(range(len(tasks)), join))
             try:
                 return self._result(root, lambda: None)
             finally:
@@ -237,13 +250,14 @@ def _quiet() -> Iterator[None]:
             logger.setLevel(level)
 
 
-def _connected(dask: Any, address: str) -> Any:
+def _connected(dask: Any, address: str, *, is_local: bool) -> Any:
     """From another thread: Dask would wait for ever on a port that accepts and then says nothing."""
     answer: Future[Any] = Future()
 
     def connect() -> None:
         try:
-            answer.set_result(dask.Client(address, timeout=CONNECT_SECONDS, set_as_default=False))
+            options = {"timeout": CONNECT_SECONDS, "set_as_default": False, "direct_to_workers": is_local}
+            answer.set_result(dask.Client(address, **options))
         except Exception as error:
             answer.set_exception(error)
 
@@ -282,7 +296,7 @@ def dask_executor(resources: Resources, scratch: Path) -> Iterator[Cluster]:
                 own = stack.enter_context(local_workers(address, resources.workers, threads, scratch))
         if client is None:
             assert address is not None
-            client = _connected(dask, address)
+            client = _connected(dask, address, is_local=own is not None)
             stack.callback(client.close)
         cluster = Cluster(client, scratch, resources.memory_bytes, own)
         yield cluster

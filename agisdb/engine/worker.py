@@ -92,8 +92,10 @@ def _prepare() -> None:
     memory.keep_freed_memory()
 
 
-def run(task: bytes, parts: tuple[Done, ...]) -> Done:
-    """Apply a function to its item, or else to the results of other tasks."""
+def run(task: bytes | tuple[bytes, ...], parts: tuple[Done, ...]) -> Done:
+    """Apply a function to its item, or else combine the results of other tasks. Several tasks do both."""
+    if isinstance(task, tuple):
+        return run(task[0], tuple(run(each, ()) for each in task))
     with _lock:
         _prepare()
     functions, item, limit_bytes = pickle.loads(task)

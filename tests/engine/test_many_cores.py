@@ -14,6 +14,8 @@ from agisdb.design.sweep import plan_sweep
 from agisdb.design.total import room
 from agisdb.engine import transits
 from agisdb.engine.executor import Threads, fold
+from agisdb.engine.launch import open_executor
+from agisdb.engine.resources import Resources
 from agisdb.ingest.chunks import partition_size
 from agisdb.normal.blocks import attitude, coarse
 
@@ -36,6 +38,20 @@ def test_the_sum_of_an_inner_step_has_each_interval_once_however_many_partitions
 @pytest.mark.parametrize("threads", [1, 2, 5])
 def test_sums_made_by_the_threads_keep_the_order_of_the_tree(threads):
     assert Threads(threads).reduce(abs, range(150), tuple) == fold(range(150), tuple)
+
+
+def test_runs_of_tasks_on_dask_keep_the_order_of_the_tree(tmp_path):
+    with open_executor(Resources(workers=2), tmp_path) as executor:
+        executor.client.wait_for_workers(2)
+        for count in (1, 5, 16, 19, 24, 150):
+            found = executor.reduce(abs, range(count), tuple, same_workers=True)
+            assert found == fold(range(count), tuple)
+
+
+def test_the_coarse_correction_takes_a_larger_ridge_where_rounding_has_spoilt_its_matrix():
+    normals, scale = 4 * np.eye(5)[None], np.full((1, 5), 0.5)
+    factor = coarse._factor_with_ridge(4.02 * np.eye(5, dtype=np.float32), normals, scale)
+    assert factor @ factor.T == pytest.approx(0.005 * np.eye(5), abs=1e-6)
 
 
 def test_a_task_that_shares_out_work_does_not_wait_for_its_own_pool():
