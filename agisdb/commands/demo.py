@@ -30,9 +30,10 @@ def demo(
     report = Path("demo.html") if db is None else db.with_name(f"{db.name.removesuffix('.agis')}.html")
     with tempfile.TemporaryDirectory(prefix="agisdb-") as scratch, ExitStack() as compiling:
         say("Simulating 1000 sources over five years.")
-        compiling.enter_context(compiled_meanwhile("pass"))
+        # The second group shares most of its code with the first, so the same process compiles it sooner.
+        compiling.enter_context(compiled_meanwhile("pass", "residuals"))
         database = agisdb.simulate(db or Path(scratch) / "demo.agis", "demo", threads=threads)
-        compiling.enter_context(compiled_meanwhile("linear algebra", "inner steps", "residuals"))
+        compiling.enter_context(compiled_meanwhile("linear algebra", "inner steps"))
         import_module("agisdb.report.page")  # This is done while the pass is still being compiled.
         last = database.solve(callback=say_iteration, threads=threads)
         say(f"Stopped at iteration {last.iteration}: {last.stop_reason}")

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ..models.attitude.knots import spin_errors_mas
 from ..models.attitude.model import Attitude, angular_velocity
@@ -53,6 +52,8 @@ class Spin(NamedTuple):
         return float((np.abs(self.errors_mas(interval_s)) / (HARMLESS * noise_mas)).max())
 
     def longest_interval_s(self, noise_mas: float) -> float:
+        from scipy.optimize import brentq  # Few solves need it, and it is slow to import.
+
         if not self.rate_rad_s:
             return math.inf
         low_s, high_s = 1e-3 / self.rate_rad_s, 2 / self.rate_rad_s

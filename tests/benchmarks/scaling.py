@@ -1,70 +1,103 @@
-"""The costs for each observation, source and knot, and what they make of the real mission."""
+"""Where a default solve of the realistic mission spends one thread, and what that makes of the real mission.
+
+Tasks on partitions are the workers', and grow with the observations. The rest grows with the knots: the work
+that the coordinator's threads share, and what is serial, which includes the last sum of each tree.
+"""
 
 import pickle
-import shutil
+import time
+from collections import Counter
+from contextlib import contextmanager
 
-import numpy as np
-from harness import Row, best_of, paper_mission
+from commands import linked_copy
+from harness import Row
+from realistic import simulated
 
 import agisdb
-from agisdb.engine import passes
-from agisdb.engine.executor import Threads
+from agisdb.analysis.frame.solution import during_solve
+from agisdb.engine.executor import Threads, fold
 from agisdb.solver.options import SolveOptions
-from agisdb.solver.system import ReducedSystem
+from agisdb.solver.solve import solve
+from agisdb.solver.stored_attitude import attitude_of
 from agisdb.store.folder import writing
 
 OBSERVATIONS, KNOTS = 8e10, 1e7
-FIELDS = 2  # the last sums to be added hold each knot interval once for each
+COORDINATOR_THREADS = 16
 
 
-def step_costs(system, writer):
-    """Seconds of one thread for a conjugate step: on the workers, in the last sum, and on the coordinator."""
-    direction = 1e-9 * np.random.default_rng(0).normal(size=(1, system.unknowns.size))
-    job = system.operator.product_job(direction)
-    shared = system.executor.share(job)
-    outcome = passes.combine([passes.multiply(shared, None, each) for each in system.state.partitions])
+class Metered(Threads):
+    """It runs everything in turn, and adds up the seconds and the bytes."""
 
-    def whole():
-        system.operator.multiply(direction, keep_response=True)
-        system.operator.advance(direction[0], 1.0)
+    def __init__(self):
+        super().__init__(1)
+        self.seconds = Counter()
+        self.bytes = Counter()
+        self._is_timing = False
 
-    def alone():
-        system.operator.product_job(direction)
-        system.estimate.move(0 * system.normal.precondition(system.unknowns.rhs_of(outcome.sums)[0]))
-        vectors = {name: system.state.tables["attitude"].slice(0) for name in ("memory_a", "memory_b")}
-        writer.commit(system.state.with_tables(**vectors))
+    @contextmanager
+    def timed(self, who):
+        is_outermost, started = not self._is_timing, time.perf_counter()
+        self._is_timing = True
+        yield
+        if is_outermost:
+            self.seconds[who] += time.perf_counter() - started
+            self._is_timing = False
 
-    seconds = best_of(whole, 2), best_of(lambda: passes.combine([outcome] * FIELDS)), best_of(alone)
-    return *seconds, len(pickle.dumps(job)), outcome.sums.nbytes
+    def weigh(self, way, value):
+        with self.timed("weighing"):
+            buffers = []
+            self.bytes[way] += len(pickle.dumps(value, protocol=5, buffer_callback=buffers.append))
+            self.bytes[way] += sum(len(each.raw()) for each in buffers)
+        return value
+
+    def share(self, value):
+        return super().share(self.weigh("sent", value))
+
+    def map(self, function, items):
+        for item in items:
+            with self.timed("workers"):
+                result = function(item)
+            yield result
+
+    def reduce(self, function, items, combine, *, same_workers=False):
+        durations = [0.0]
+
+        def combined(parts):
+            started = time.perf_counter()
+            result = combine(parts)
+            durations.append(time.perf_counter() - started)
+            return result
+
+        result = fold(self.map(function, items), combined)
+        self.seconds["workers"] += sum(durations[:-1])
+        return self.weigh("received", result)
+
+    def here(self, function, items):
+        with self.timed("coordinator's threads"):
+            return [function(item) for item in items]
 
 
 def measure(folder, size):
-    database = agisdb.open(shutil.copytree(paper_mission(folder, 80e6 * size).path, folder / "scaling.agis"))
-    status = database.status()
+    start = simulated(folder, max(2500, round(25_000 * size)))
+    agisdb.open(linked_copy(start, "today.agis")).solve(iterations=2, progress=False)  # It loads the kernels.
+    database, executor = agisdb.open(linked_copy(start, "today.agis")), Metered()
     with writing(database.path) as writer:
-        system = ReducedSystem(writer.state, writer, Threads(1), SolveOptions.of(writer.state))
-        renewal_s = best_of(lambda: system.evaluate(reweigh=True), 1)
-        step_s, sum_s, alone_s, job_bytes, sum_bytes = step_costs(system, writer)
-        knots, files = system.unknowns.knots.n_coefficients, system.state.files
-    shutil.rmtree(database.path)
-    observed = sum(file.bytes for file in files if file.kind == "observations")
-    per_source = sum(file.bytes for file in files) - observed
-    serial_s = (sum_s + alone_s) / knots * KNOTS
-    return [
-        Row("Conjugate step, one thread", 1e9 * step_s / status.n_observations, "ns/observation"),
-        Row("Renewal of the weights, one thread", 1e9 * renewal_s / status.n_observations, "ns/observation"),
-        Row("The last sum of a pass", 1e6 * sum_s / knots, "µs/knot"),
-        Row("The coordinator's solve and commit", 1e6 * alone_s / knots, "µs/knot"),
-        Row("Observations on disk", observed / status.n_observations, "bytes/observation"),
-        Row("Results on disk", per_source / status.n_sources, "bytes/source"),
-        Row("A pass's parameters", job_bytes / knots, "bytes/knot"),
-        Row("A pass's sums", sum_bytes / knots, "bytes/knot"),
-        *(
-            Row(
-                f"Real mission, {cores} cores: a conjugate step, {serial_s:.0f} s of it serial",
-                step_s / status.n_observations * OBSERVATIONS / cores + serial_s,
-                "s",
-            )
-            for cores in (10, 100, 1000)
-        ),
-    ]
+        started = time.perf_counter()
+        done = list(solve(writer.state, writer, executor, SolveOptions.of(writer.state), None, during_solve))
+        serial_s = time.perf_counter() - started - sum(executor.seconds.values())
+        knots = attitude_of(writer.state).knots.n_coefficients
+    observations = database.status().n_observations
+    workers_s, threads_s = executor.seconds["workers"], executor.seconds["coordinator's threads"]
+    passes, steps = (sum(getattr(each, name) for each in done) for name in ("passes", "inner_steps"))
+    yield Row(f"{passes} passes and {steps} inner steps, on {observations:,} observations", knots, "knots")
+    yield Row("Serial", 100 * serial_s / (serial_s + workers_s + threads_s), "%")
+    yield Row("The workers", 1e6 * workers_s / observations, "µs/observation")
+    yield Row("The coordinator's threads", 1e6 * threads_s / knots, "µs/knot")
+    yield Row("Serial", 1e6 * serial_s / knots, "µs/knot")
+    for way, count in executor.bytes.items():
+        yield Row(f"The coordinator has {way}", count / knots / 1e3, "kB/knot")
+    coordinator_s = (serial_s + threads_s / COORDINATOR_THREADS) / knots * KNOTS
+    for cores in (10, 100, 1000):
+        seconds = workers_s / observations * OBSERVATIONS / cores + coordinator_s
+        what = f"Real mission, {cores} cores, {100 * coordinator_s / seconds:.0f} % of it the coordinator's"
+        yield Row(what, seconds / 3600, "h")

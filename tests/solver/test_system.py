@@ -101,7 +101,7 @@ def test_the_coarse_correction_inverts_the_complement_of_its_patches(monkeypatch
     correction = coarse.CoarseCorrection(
         band, sparse.bsr_array(coupling, blocksize=(4, 5)), normals, Threads(1)
     )
-    complement = matrix - coupling @ coupling.T / ((1 + coarse.RIDGE) * normals[0, 0, 0])
+    complement = matrix - coupling @ coupling.T / ((1 + coarse.RIDGES[0]) * normals[0, 0, 0])
     rhs = rng.normal(size=rows)
     found = correction.solve(rhs, lambda vector: np.linalg.solve(matrix, vector))
     assert found == pytest.approx(np.linalg.solve(complement, rhs), abs=1e-4)

@@ -26,7 +26,7 @@ from .layout import (
 from .product import Shape, U, Vectors, rows_of
 
 F = np.float32
-LOOK_AHEAD = 4  # A knot interval's values are seldom in the cache, so they are fetched this many rows early.
+LOOK_AHEAD = 8  # A knot interval's values are seldom in the cache, so they are fetched this many rows early.
 
 
 class Work(NamedTuple):
@@ -62,7 +62,10 @@ def _power(packed: Ints, start: Index, power: Index) -> F:
 
 @stage
 def _fetch_early(intervals: Ints, k: Index, n: int, powers: Index, values: Singles) -> None:
-    place = U(4) * powers * U(intervals[min(k + U(LOOK_AHEAD), U(n - 1))])
+    coming = min(k + U(LOOK_AHEAD), U(n - 1))
+    if intervals[coming] == intervals[coming - U(coming > 0)]:
+        return  # The rows of a transit mostly share their interval.
+    place = U(4) * powers * U(intervals[coming])
     for power in range(powers):
         for component in range(U(3)):
             prefetch(values, U(WIDTH) * (place + U(4) * power + component))

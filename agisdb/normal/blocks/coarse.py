@@ -13,6 +13,7 @@ the field, so each stretch of time involves few columns, and Y'Y costs little.
 
 import heapq
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial, reduce
 from itertools import pairwise
 from typing import NamedTuple
@@ -40,7 +41,9 @@ BLOCKS_PER_TASK, MOST_TASKS = 50_000, 32  # These share out a product with N_ac.
 PARTS, LEAST_STRETCHES = 16, 24  # of the mission, which are summed side by side
 RUN_UP_ROWS = 3 * STRETCH_ROWS  # before a part, for the columns that reach into it
 DIED_AWAY = 1e-3
-RIDGE = 1e-3  # of N_cc, added to E: it covers the columns cut short, and the frame's freedom
+# The first of these shares of N_cc that makes E positive is added to it. That covers the columns cut short,
+# the frame's freedom and, where the attitude takes up nearly everything, the table's roundings.
+RIDGES = (1e-3, 1e-2, 1e-1)
 
 
 class Sky(NamedTuple):
@@ -125,6 +128,18 @@ def _taken_up(shared: Shared[tuple[Singles, sparse.bsr_array, Floats]], part: ra
     return total
 
 
+def _factor_with_ridge(taken_up: Singles, normals: Floats, scale: Floats) -> Singles:
+    """Cholesky's factor of E, whose rows and columns are multiplied by ``scale``."""
+    index = np.arange(len(taken_up)).reshape(-1, 5)
+    for ridge in RIDGES:
+        matrix = -taken_up
+        matrix[index[:, :, None], index[:, None, :]] += (1 + ridge) * normals
+        matrix *= np.outer(scale, scale).astype(np.float32)
+        with suppress(np.linalg.LinAlgError):
+            return linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    raise np.linalg.LinAlgError("no ridge makes the patches' matrix positive")
+
+
 class CoarseCorrection:
     """In single precision, which halves its memory: it only steers the steps."""
 
@@ -135,17 +150,14 @@ class CoarseCorrection:
         shared = executor.share((factor.astype(np.float32), coupling, np.sqrt(normals[:, 2, 2])))
         rows = STRETCH_ROWS * max(-(-len(band) // (PARTS * STRETCH_ROWS)), LEAST_STRETCHES)
         parts = [range(start, min(start + rows, len(band))) for start in range(0, len(band), rows)]
-        matrix = -executor.reduce(partial(_taken_up, shared), parts, partial(reduce, np.add))
-        index = np.arange(len(matrix)).reshape(-1, 5)
-        matrix[index[:, :, None], index[:, None, :]] += (1 + RIDGE) * normals
-        matrix *= np.outer(self._scale, self._scale).astype(np.float32)
+        taken_up = executor.reduce(partial(_taken_up, shared), parts, partial(reduce, np.add))
         self._starts = coupling.indptr.astype(np.int64)
         self._blocks = coupling.indices.astype(np.uint32), coupling.data.astype(np.float32, copy=False)
         count = min(-(-len(coupling.indices) // BLOCKS_PER_TASK), MOST_TASKS)
         cuts = np.searchsorted(self._starts, np.arange(count) * len(coupling.indices) // max(count, 1))
         self._spans = list(pairwise([*cuts.tolist(), len(self._starts) - 1]))  # of coefficients
         self._each = executor.here
-        self._factor = linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+        self._factor = _factor_with_ridge(taken_up, normals, self._scale)
 
     def solve(self, rhs: Floats, fine: Callable[[Floats], Floats]) -> Floats:
         """``fine`` applies K^-1."""
