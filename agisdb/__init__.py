@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .models.masses import companion_mass
     from .simulator.predict import predict
     from .solver.solve import Iteration
+    from .studies import systematics
 
 __all__ = [
     "AgisError",
@@ -29,6 +30,7 @@ __all__ = [
     "open",
     "predict",
     "simulate",
+    "systematics",
 ]
 
 _HOMES = {
@@ -41,6 +43,7 @@ _HOMES = {
     "open": "database",
     "predict": "simulator.predict",
     "simulate": "creation",
+    "systematics": "studies",
 }
 
 

@@ -4,13 +4,15 @@ import difflib
 import json
 import re
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
 import pydantic
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_serializer, model_validator
 
+from . import ready_made
 from .errors import InputError
 
 MANY_KNOTS = 1_000_000  # From here on, an attitude takes gigabytes.
@@ -71,7 +73,7 @@ class Attitude(Section):
     reference: Literal["none", "series", "law"] = "none"  # a simulation's default is the law
     order: int = Field(default=4, ge=4, le=6)
     knot_interval_s: float = Field(default=240.0, ge=1e-3, le=1e10)
-    initial_error_mas: float = Field(default=50.0, ge=0)
+    initial_error_mas: float = Field(default=50.0, ge=0, le=1e8)
     extra_knots_tcb_ns: tuple[Nanoseconds, ...] = ()  # a time given twice is a double knot
     min_transits_per_interval: int = Field(default=0, ge=0)
     segment_knots: int | None = Field(default=None, ge=50)
@@ -96,44 +98,20 @@ class Constraint(Section):
         return [given] if isinstance(given, str) else given
 
 
-READY_MADE: dict[str, dict[str, Any]] = {
-    "large_scale_al": {
-        "cells": ["fov", "ccd", "gate"],
-        "interval_days": 30,
-        "basis": {"legendre": "mu", "degree": 2},
-    },
-    "large_scale_ac": {
-        "direction": "ac",
-        "cells": ["fov", "ccd", "gate"],
-        "basis": {"legendre": "mu", "degree": 2},
-    },
-    "small_scale_al": {"cells": ["ccd", "gate", "column"]},
-    "chromaticity": {"cells": ["fov", "ccd"], "basis": ["coalesce(nu_eff - 1.43, 0)"]},
-    "cti": {
-        "cells": ["ccd"],
-        "basis": [
-            "mission_fraction * coalesce(phot_g_mean_mag - 17, 0) / 4",
-            "mission_fraction * (injection_phase - 0.5)",
-        ],
-    },
-    "speed_mismatch": {"cells": ["ccd", "gate"], "basis": ["-speed_mismatch_mas_s"]},
-    "gate_e2": {
-        "basis": ["-scan_acceleration_mas_s2 * (exposure_s ^ 2 - full_exposure_s ^ 2) / 24"],
-        "frozen": True,
-        "value": 1.0,
-    },
-}
-
-
 class Effect(Section):
-    """One calibration effect: in each cell, a linear combination of the basis functions."""
+    """One calibration effect: in each cell, a linear combination of the basis functions.
+
+    An effect on the sky has pairs of functions, ``east`` and ``north``, in their place.
+    """
 
     name: str = Field(min_length=1, max_length=200)
-    direction: Literal["al", "ac"] = "al"
+    direction: Literal["al", "ac", "sky"] = "al"
     cells: tuple[Expression, ...] = Field(default=(), max_length=12)
     interval_days: float | None = Field(default=None, gt=0, le=1e6)
     columns_per_cell: int = Field(default=1, ge=1, le=1_000_000)
     basis: Legendre | Annotated[tuple[Expression, ...], Field(min_length=1, max_length=16)] = ("1",)
+    east: tuple[Expression, ...] = Field(default=(), max_length=16)
+    north: tuple[Expression, ...] = Field(default=(), max_length=16)
     constraints: tuple[Constraint, ...] | None = None  # None: the paper's, where they apply
     diagnostic: bool = False
     frozen: bool = False
@@ -144,13 +122,12 @@ class Effect(Section):
     def _expand(cls, given: Any) -> Any:
         if not isinstance(given, Mapping):
             return given
-        fields = dict(given)
-        if "preset" in fields:
-            preset = fields.pop("preset")
-            if not isinstance(preset, str) or preset not in READY_MADE:
-                raise ValueError(f"unknown preset {preset!r}; there are {', '.join(READY_MADE)}")
-            fields = {"name": preset, **READY_MADE[preset], **fields}
-        for key in ("basis", "cells"):
+        fields = ready_made.expanded(dict(given)) if "preset" in given else dict(given)
+        if "east" in fields or "north" in fields:
+            fields.setdefault("direction", "sky")
+            if "basis" in fields or fields["direction"] != "sky":
+                raise ValueError("east and north take the place of basis and direction; leave those out")
+        for key in ("basis", "cells", "east", "north"):
             if isinstance(fields.get(key), str):
                 fields[key] = [fields[key]]
         if not isinstance(fields.get("basis", ()), Mapping | Legendre | list | tuple):
@@ -161,15 +138,47 @@ class Effect(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.is_on_sky and not 0 < len(self.east) == len(self.north):
+            raise ValueError(
+                f"east has {len(self.east)} expressions and north {len(self.north)}; an effect on the sky "
+                'needs as many of each. Write "0" for no displacement'
+            )
         if self.diagnostic and self.frozen:
             raise ValueError("an effect cannot be both diagnostic and frozen")
         if self.columns_per_cell != 1 and "column" not in self.cells:
             raise ValueError('columns_per_cell needs "column" among the cells')
         return self
 
+    @model_serializer(mode="wrap")
+    def _without_unused(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        """So that the result can be read again, and by releases that know no effects on the sky."""
+        unused = ("basis", "direction") if self.is_on_sky else ("east", "north")
+        return {name: value for name, value in dump(self).items() if name not in unused}
+
+    @property
+    def is_on_sky(self) -> bool:
+        return self.direction == "sky"
+
+    @property
+    def basis_sql(self) -> tuple[str, ...]:
+        """The expressions that must be evaluated. On the sky, east and north take turns."""
+        if self.is_on_sky:
+            return tuple(chain.from_iterable(zip(self.east, self.north, strict=True)))
+        return () if isinstance(self.basis, Legendre) or self.basis == ("1",) else self.basis
+
+    @property
+    def basis_names(self) -> list[str]:
+        if isinstance(self.basis, Legendre):
+            return [f"legendre(mu, {degree})" for degree in range(self.basis.degree + 1)]
+        pairs = [f"east: {east}; north: {north}" for east, north in zip(self.east, self.north, strict=True)]
+        return pairs or list(self.basis)
+
     @property
     def n_basis(self) -> int:
-        return self.basis.degree + 1 if isinstance(self.basis, Legendre) else len(self.basis)
+        return len(self.basis_names)
+
+    def shares_rows_with(self, other: "Effect") -> bool:
+        return self.direction == other.direction or self.is_on_sky or other.is_on_sky
 
 
 class Globals(Section):

@@ -3,10 +3,9 @@
 import logging
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from functools import wraps
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, ParamSpec, TypeVar
 
 import pyarrow as pa
@@ -35,6 +34,7 @@ from .query.status import Scaling
 from .solver import configure
 from .store.folder import creating, writing
 from .store.state import STATE_FILE
+from .store.temporary import temporary_folder
 
 P = ParamSpec("P")
 Result = TypeVar("Result")
@@ -56,7 +56,14 @@ def _with_tables_in_settings(function: Callable[P, Result]) -> Callable[P, Resul
         config = options.get("config")
         if not (isinstance(config, Mapping) and isinstance(config.get("simulation"), Mapping)):
             return function(*arguments, **options)
-        with tables_as_files(config["simulation"], FILE_SETTINGS) as simulation:
+        with ExitStack() as files:
+            simulation = files.enter_context(tables_as_files(config["simulation"], FILE_SETTINGS))
+            if isinstance(simulation.get("scan"), Mapping):
+                simulation["scan"] = files.enter_context(
+                    tables_as_files(simulation["scan"], ["attitude_file"])
+                )
+            if isinstance(simulation.get("sky"), Database):
+                simulation["sky"] = simulation["sky"].path
             options["config"] = {**config, "simulation": simulation}
             return function(*arguments, **options)
 
@@ -205,6 +212,8 @@ def forecast(
     seed: int | None = None,
     total: bool = False,
     probes: int | None = None,
+    blocks: str | None = None,
+    draw: bool = False,
     vary: Mapping[str, Iterable[Any]] | Iterable[str] | None = None,
     prior: TableLike | None = None,
     out: PathLike | None = None,
@@ -216,17 +225,17 @@ def forecast(
     """The formal errors that a mission would give each source, with the settings of ``simulate``.
 
     ``total`` adds the errors of the global solution, from random ``probes``, and injected effects' biases.
+    With the ``blocks`` SACG that solution includes the global parameters.
+    ``draw`` makes a mock catalogue: the five parameters with one draw of their errors, and the truth.
     ``vary`` maps settings to lists of values; the rows then repeat for each combination.
     ``prior`` is an earlier catalogue or forecast, whose information is added to the sources that it has.
     On Dask, the workers must see this process's temporary folder, which TMPDIR names.
     """
     from .design.priors import matched_prior
+    from .design.request import Request
     from .design.results import work_out
     from .design.sweep import plan_sweep
     from .formats.writers import check_output, write_table
-    from .models.catalogue_columns import PARAMETERS
-    from .normal.probes import probe_count
-    from .query.descriptions import described
 
     if out is not None:
         check_output(out := Path(out).expanduser())
@@ -235,28 +244,21 @@ def forecast(
         from .report.forecast.page import render
 
         document.check_path(report := Path(report).expanduser())
-    if probes is not None and not total:
-        raise InputError("probes are for total errors: ask for those too, with --total")
-    probes = probe_count(probes) if total else None
+    request = Request(total, probes, blocks, draw, skies=report is not None)
     where = Resources.of({"threads": threads, **resources})
     sweep = plan_sweep(preset, config, sources, seed, vary, total)
     earlier = None if prior is None else matched_prior(prior, (each.design for each in sweep.variants))
     with (
         compiled_meanwhile("linear algebra", "probes") if total else nullcontext(),
-        TemporaryDirectory(prefix="agisdb-") as scratch,
-        open_executor(where, Path(scratch)) as executor,
+        temporary_folder() as scratch,
+        open_executor(where, scratch) as executor,
         progress_bar("Forecasting", progress) as bar,
     ):
-        result = work_out(sweep, report is not None, probes, executor, bar, Path(scratch), earlier)
+        result = work_out(sweep, request, executor, bar, scratch, earlier)
     result.announce()
     table = result.table
     if out is not None:
-        units, descriptions = described("catalogue", table.column_names)
-        descriptions |= {axis.key: f"The setting {axis.setting}" for axis in sweep.axes}
-        for name in PARAMETERS if total else ():
-            units[f"{name}_bias"] = units[f"{name}_error"]
-            descriptions[f"{name}_bias"] = f"What the injected effects leave in {name}"
-        descriptions["n_transits"] = "Transits in which a CCD saw the source"
+        units, descriptions = result.notes()
         write_table(table.to_reader(), out, units=units, descriptions=descriptions)
     if report is not None:
         document.write(render(result, preset or "demo"), Path(report))

@@ -25,6 +25,7 @@ FURTHER = {
     "open": {"blocks": "SACG", "weights": "decay"},
     "prior": {"blocks": "SAC", "weights": "formal"},
     "orbits": {"model": "5p"},
+    "sky": {"blocks": "SC", "model": "5p", "weights": "formal"},
 }
 STAGES = {"resumed": {"iterations": 3}, "converged": {}, "formal": {"weights": "formal"}}
 SOLUTION = {
@@ -76,6 +77,20 @@ def epochs(folder, mission):
     database.tag(TAG)
     effect = {"name": "columns", "cells": ["strip"], "basis": ["mu / 1000 - 1"]}
     database.solve("SC", config={"calibration": [effect]}, **QUIET)
+    return database
+
+
+def sky(folder, mission):
+    """Epoch astrometry of some of a mission's sources, solved with an effect on the sky."""
+    path = folder / "waved.parquet"
+    mission.export(path, layout="epochs")
+    rows = pq.read_table(path)
+    pq.write_table(rows.filter(pc.is_in(rows["source_id"], pc.unique(rows["source_id"])[::10])), path)
+    wave = {"preset": "gravitational_wave", "from_ra": 70, "from_dec": -25, "period_days": 100}
+    database = agisdb.import_files(folder / "sky.agis", path, config={"calibration": [wave]}, **QUIET)
+    database.solve(model="5p", **QUIET)
+    database.tag(TAG)
+    database.solve(**FURTHER["sky"], **QUIET)
     return database
 
 

@@ -17,11 +17,12 @@ import typer
 
 import agisdb
 from agisdb.commands.app import app
-from agisdb.config import READY_MADE, Settings
+from agisdb.config import Settings
 from agisdb.engine.resources import Resources
 from agisdb.query import recipes
 from agisdb.query.functions import FUNCTIONS
 from agisdb.query.status import Status
+from agisdb.ready_made import OF_THE_INSTRUMENT, ON_THE_SKY
 from agisdb.report.monitor import Monitor
 from agisdb.report.plots import Plots
 from agisdb.simulator.settings import Simulation
@@ -104,7 +105,10 @@ def settings():
     presets = sorted(
         path.stem for path in Path(inspect.getfile(Simulation)).with_name("presets").glob("*.toml")
     )
-    found = {"calibration presets": names(READY_MADE), "simulation presets": names(presets)}
+    found = {
+        "calibration presets": names(OF_THE_INSTRUMENT | ON_THE_SKY),
+        "simulation presets": names(presets),
+    }
     for model, top in ((Settings, "settings"), (Simulation, "settings.simulation")):
         schema = model.model_json_schema()
         for path, name, kind in _accepted(schema, schema["$defs"], top):

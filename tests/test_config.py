@@ -3,9 +3,10 @@ from pathlib import Path
 
 import pytest
 
-from agisdb.config import READY_MADE, Settings, read_toml, validate
+from agisdb.config import Settings, read_toml, validate
 from agisdb.errors import InputError
 from agisdb.models import derived
+from agisdb.ready_made import OF_THE_INSTRUMENT, ON_THE_SKY
 
 DOCS = Path(__file__).parents[1] / "docs"
 MISSION = "[mission]\nstart_tcb_ns = 0\nend_tcb_ns = 100\nref_epoch = 2016\n"
@@ -24,8 +25,8 @@ def test_the_manual_names_every_key_preset_and_derived_column():
     schema = Settings.model_json_schema()
     keys = {key for part in (schema, *schema["$defs"].values()) for key in part["properties"]}
     assert keys - named("settings.md") == set()
-    columns = {*derived.OF_LINE, *derived.OF_TIME, *derived.OF_ATTITUDE}
-    assert {*READY_MADE, *columns} - named("calibration.md") == set()
+    columns = {*derived.OF_LINE, *derived.OF_TIME, *derived.OF_ATTITUDE, *derived.OF_GEOMETRY}
+    assert {*OF_THE_INSTRUMENT, *ON_THE_SKY, *columns} - named("calibration.md") == set()
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])

@@ -10,7 +10,9 @@ from .support.jit import Floats, stage
 from .support.tuples import (
     ACROSS,
     ALONG,
+    BY_DEC,
     BY_PARALLAX,
+    BY_RA,
     LEGENDRE,
     N_COLUMN_GROUPS,
     N_INTERVALS,
@@ -18,6 +20,7 @@ from .support.tuples import (
     N_LINE_GROUPS,
     OF_OBSERVATION,
     OF_SOURCE,
+    ON_SKY,
     PARALLAX_SHIFT,
     Batch,
     Model,
@@ -80,6 +83,12 @@ def basis_functions(
         elif kind == PARALLAX_SHIFT:
             for i in range(n):
                 out[i] = -rows.design[BY_PARALLAX, i]
+        elif kind == ON_SKY:  # To displace the source is to displace the line the other way.
+            east = features[terms.n_source_features + feature * n_al :]
+            north = east[n_al:]
+            for i in range(n):
+                k = rows.observation[i]
+                out[i] = -(rows.design[BY_RA, i] * east[k] + rows.design[BY_DEC, i] * north[k])
 
 
 @stage

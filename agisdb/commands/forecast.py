@@ -23,8 +23,17 @@ def forecast(
         bool, typer.Option("--total", help="Add the global solution's errors, and injected effects' biases.")
     ] = False,
     probes: Annotated[
-        int | None, typer.Option(metavar="N", help="Random probes for --total; by default 16.")
+        int | None, typer.Option(metavar="N", help="Random probes for --total; by default 12 to 16.")
     ] = None,
+    blocks: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SAC|SACG", help="What --total solves for. Default: SACG if the settings declare globals."
+        ),
+    ] = None,
+    draw: Annotated[
+        bool, typer.Option("--draw", help="Make --out a mock catalogue, with one draw of the errors.")
+    ] = False,
     vary: Annotated[
         list[str] | None,
         typer.Option(metavar="KEY=V1,V2,...", help="Compare values of a setting. Repeat it for a grid."),
@@ -44,6 +53,8 @@ def forecast(
     from ..formats.writers import check_format, write_text
 
     check_format(output_format)
+    if draw and out is None:
+        raise agisdb.InputError("--draw makes a mock catalogue: name its file with --out")
     table = agisdb.forecast(
         preset,
         config=config,
@@ -51,6 +62,8 @@ def forecast(
         seed=seed,
         total=total,
         probes=probes,
+        blocks=blocks,
+        draw=draw,
         vary=vary,
         prior=prior,
         out=out,

@@ -9,8 +9,8 @@ import pyarrow as pa
 from ..engine.executor import Executor
 from ..engine.source_files import has_enough_transits
 from ..models.catalogue_columns import PARAMETERS, uncertainty_columns, with_floats
+from ..models.healpix import places
 from ..priors.catalogue import Prior
-from ..simulator.sky.counts import places
 from ..udfs.source_fit import PIVOT_TOLERANCE
 from ..udfs.support.jit import Floats, Ints
 from .priors import prior_design
@@ -46,6 +46,7 @@ def _errors(scanner: Scanner, sources: pa.Table, prior: Prior | None = None) -> 
         counts = np.bincount(transits.owner, minlength=len(some))
         parts.append((counts, normal_matrices(transits, counts)))
     counts, normals = map(np.concatenate, zip(*parts, strict=True))
+    counts = np.rint(counts * scanner.kept_share(sources)).astype(np.int64)
     ref_epoch = scanner.recipe.settings.mission.ref_epoch
     design = prior_design(prior, sources, ref_epoch)
     normals += design.swapaxes(1, 2) @ design

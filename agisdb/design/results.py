@@ -13,19 +13,23 @@ import pyarrow as pa
 
 from ..engine.executor import Executor
 from ..engine.source_files import MIN_TRANSITS
-from ..models.catalogue_columns import PARAMETERS, floats, with_floats
+from ..models.catalogue_columns import PARAMETERS, covariances, floats, stated, with_floats
 from ..normal.krylov import MAX_STEPS
 from ..priors.catalogue import Prior
 from ..progress import Bar
+from ..query.descriptions import described
 from ..simulator.account.doubts import beyond_formal_errors
-from ..simulator.recipe import scale_of
+from ..udfs.support.jit import Floats
 from .formal import formal_errors, sky_of_errors
+from .mock import mock_catalogue, own_errors
+from .request import Request
 from .sweep import Sweep
 from .total.errors import Totals, total_errors
-from .total.room import refuse_if_no_room
+from .total.room import refuse_if_trial_fails
 from .transits import Scanner
 
 MAP_LEVEL, PROFILE_LEVEL = 6, 4
+ALIKE_CHARACTERS = 24  # Of the cautions that begin alike, a sweep gives the first.
 ERRORS = [f"{name}_error" for name in PARAMETERS]
 WITH_TOTALS = ["parallax_error", *(f"{name}_total" for name in ERRORS), "parallax_bias"]
 
@@ -44,21 +48,49 @@ class Forecast:
     errors: list[pa.Table]  # of each variant
     skies: Skies | None
     totals: list[Totals]  # of each variant, if they were asked for
+    request: Request
     prior: Prior | None = None
 
     @property
     def table(self) -> pa.Table:
         parts = []
-        for variant, errors in zip(self.sweep.variants, self.errors, strict=True):
+        for number, (variant, errors) in enumerate(zip(self.sweep.variants, self.errors, strict=True)):
+            if self.request.draw:
+                errors = mock_catalogue(variant.design, errors, self._drawn(number))
             for at, (axis, place) in enumerate(zip(self.sweep.axes, variant.places, strict=True)):
                 errors = errors.add_column(at, axis.key, pa.repeat(axis.column[place], len(errors)))
             parts.append(errors)
-        return pa.concat_tables(parts)
+        return pa.concat_tables(parts, promote_options="default")
+
+    def _drawn(self, number: int) -> Floats:
+        """One draw of a mission's errors, [source, 5]."""
+        if self.totals and (drawn := self.totals[number].drawn) is not None:
+            return drawn
+        formal, recipe = self.errors[number], self.sweep.variants[number].design.recipe
+        is_solved = stated(formal, "parallax_error")
+        return np.where(is_solved[:, None], own_errors(recipe, covariances(formal)), np.nan)
+
+    def notes(self) -> tuple[dict[str, str], dict[str, str]]:
+        """The units and the descriptions of the table's columns."""
+        names = [*PARAMETERS, *self.errors[0].column_names]
+        units, descriptions = described("catalogue", names)
+        descriptions |= {axis.key: f"The setting {axis.setting}" for axis in self.sweep.axes}
+        descriptions["n_transits"] = "Transits in which a CCD saw the source"
+        for name in PARAMETERS:
+            units |= {f"{name}_bias": units[f"{name}_error"], f"true_{name}": units[name]}
+            descriptions[f"{name}_bias"] = f"What the injected effects leave in {name}"
+            descriptions[f"true_{name}"] = f"The true {name}"
+        for each in (each for totals in self.totals for each in totals.parameters):
+            descriptions[f"{each.name}_error_total"] = f"The total error of {each.name}, where it is solved"
+            descriptions[f"{each.name}_bias"] = (
+                f"What the injected effects leave in {each.name}, where it is solved"
+            )
+        return units, descriptions
 
     def announce(self) -> None:
         log = logging.getLogger("agisdb")
         log.info(self.notice)
-        for line in self.biases():
+        for line in (*self.biases(), *self.parameters()):
             log.info(line)
         for caution in self.cautions():
             log.warning(caution)
@@ -73,8 +105,23 @@ class Forecast:
                         f"{parallax.mean():.4g} mas on average, with a scatter of {parallax.std():.3g}."
                     )
 
+    def parameters(self) -> Iterator[str]:
+        """A line for each of those that all sources share."""
+        for variant, totals in zip(self.sweep.variants, self.totals, strict=False):
+            for each in totals.parameters:
+                start = f"{variant.name}: " * bool(variant.name) + "If it were solved, " * (
+                    not each.is_solved
+                )
+                verb, unit = (
+                    "has" if each.is_solved else "would have",
+                    " mas" * each.name.startswith("basic_angle"),
+                )
+                bias = f", and a bias of {each.bias:.4g}{unit}" if each.bias else ""
+                if np.isfinite(each.error):
+                    yield f"{start}{each.name} {verb} a total error of {each.error:.3g}{unit}{bias}."
+
     def cautions(self) -> Iterator[str]:
-        variants, table = self.sweep.variants, pa.concat_tables(self.errors)
+        variants, table = self.sweep.variants, pa.concat_tables(self.errors, promote_options="default")
         if unsolved := table["parallax_error"].null_count:
             yield (
                 f"{unsolved:,} of {len(table):,} sources have fewer than {MIN_TRANSITS} transits, or too "
@@ -87,7 +134,8 @@ class Forecast:
                 "limits, and the biases may be wrong. Some combination of the parameters is barely "
                 "determined: add sources, or simplify the calibration"
             )
-        yield from [each.frame_caution for each in self.totals if each.frame_caution][:1]
+        said = (caution.removesuffix(".") for each in self.totals for caution in each.cautions)
+        yield from {caution[:ALIKE_CHARACTERS]: caution for caution in reversed(list(said))}.values()
         for at, axis in enumerate(self.sweep.axes):
             first_of: dict[tuple[int, ...], pa.Table] = {}
             if len(axis.values) > 1 and all(
@@ -107,14 +155,19 @@ class Forecast:
     @property
     def notice(self) -> str:
         recipes = [variant.design.recipe for variant in self.sweep.variants]
-        scales = sorted({scale_of(recipe.simulation, recipe.n_sources) for recipe in recipes})
+        scales = sorted({recipe.scale for recipe in recipes})
         scaled = "instrument at scale " + " and ".join(f"{scale:g}" for scale in scales)
         left_out = dict.fromkeys(name for recipe in recipes for name in beyond_formal_errors(recipe))
         instrument = "unscaled instrument" if scales == [1] else scaled
         what = f"Formal errors of the {instrument}, with attitude and calibration taken as known."
         if self.totals:
             left_out.pop("inject", None)
-            what = f"Errors and biases of the {instrument}, in a solution for attitude and calibration."
+            left_out.pop("gamma", None)
+            has_globals = any(self.request.solves_globals(recipe.settings) for recipe in recipes)
+            blocks = "attitude, calibration and globals" if has_globals else "attitude and calibration"
+            what = f"Errors and biases of the {instrument}, in a solution for {blocks}."
+        if any(recipe.simulation.expects_losses for recipe in recipes):
+            what += " Each source loses its expected share of the transits."
         if self.prior:
             what += f" They are joint with {self.prior.name}"
             what += "; the maps and the latitudes are of the mission alone." if self.skies else "."
@@ -123,27 +176,34 @@ class Forecast:
 
 def work_out(
     sweep: Sweep,
-    with_skies: bool,
-    probes: int | None,
+    request: Request,
     executor: Executor,
     bar: Bar,
     scratch: Path,
     prior: Prior | None = None,
 ) -> Forecast:
-    """Total errors need ``probes``, and room for a transit table in the folder ``scratch``."""
-    for variant in sweep.variants if probes else ():
-        refuse_if_no_room(variant.design, scratch)
+    """Total errors need room for a transit table in the folder ``scratch``."""
+    with_skies = request.skies
+    for variant in sweep.variants if request.total else ():
+        refuse_if_trial_fails(variant.design, scratch)
     errors, totals, coarse, fine, magnitude = [], list[Totals](), [], None, 0.0
-    count = len(sweep.variants) * (2 if probes else 1) + with_skies
+    count = len(sweep.variants) * (1 + request.total) + with_skies
     steps = (partial(_advance, bar.update, number, count) for number in range(count))
     for variant in sweep.variants:
         scanner, executor.on_task = Scanner(variant.design), next(steps)
         errors.append(formal_errors(scanner, variant.design.partitions(), executor, prior))
-        if probes:
+        if request.total:
             executor.on_task = next(steps)
             with TemporaryDirectory(dir=scratch) as folder:
                 found = total_errors(
-                    variant.design, scanner, errors[-1], prior, probes, executor, Path(folder), bar.inner_step
+                    variant.design,
+                    scanner,
+                    errors[-1],
+                    prior,
+                    request,
+                    executor,
+                    Path(folder),
+                    bar.inner_step,
                 )
             totals.append(found._replace(draws=None) if totals else found)
             errors[-1] = with_floats(errors[-1], found.columns())
@@ -157,7 +217,9 @@ def work_out(
         if with_skies:
             executor.on_task = None
             coarse.append(sky_of_errors(scanner, PROFILE_LEVEL, magnitude, executor))
-    return Forecast(sweep, errors, Skies(magnitude, fine, coarse) if with_skies else None, totals, prior)
+    return Forecast(
+        sweep, errors, Skies(magnitude, fine, coarse) if with_skies else None, totals, request, prior
+    )
 
 
 def _advance(show: Callable[[int, int], None], number: int, count: int, done: int, total: int) -> None:

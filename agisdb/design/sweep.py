@@ -3,11 +3,12 @@
 import json
 import math
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache
-from itertools import product
+from itertools import product, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
@@ -19,13 +20,15 @@ from ..arguments import Config, settings_changes
 from ..config import Section, Settings, overlay, suggestion
 from ..errors import InputError
 from ..simulator.account.doubts import SAME_EXPOSURE, doubts
-from ..simulator.recipe import Variation, resolve
+from ..simulator.recipe import Recipe, Variation, layered, resolve
 from ..simulator.settings import Simulation
 from .total.feasibility import refuse_if_infeasible
 from .transits import Design
 
 Vary = Mapping[str, Iterable[Any]] | Iterable[str] | str
 MAX_COMBINATIONS = 1000
+SCALING = "simulation.sources_at_full_scale"
+SETTING_THE_SCALE = ("simulation.scale", SCALING)
 EXAMPLE = "such as solar_aspect_deg=45,55"
 
 
@@ -73,7 +76,15 @@ def _settings() -> list[str]:
 
 
 def _setting(key: str) -> str:
-    """A key may leave out the tables that it is in, where that leaves no doubt."""
+    """A key may leave out the tables that it is in, where that leaves no doubt.
+
+    What follows an entry of a list, as in inject[1].value, is checked with the settings.
+    """
+    if "[" in key:
+        the_list, within = key[: key.index("[")], key[key.index("[") :]
+        if not re.fullmatch(r"(\[[1-9]\d{0,5}\]|\.\w+)+", within):
+            raise InputError(f"vary: {key!r} is no setting; entries count from 1, as in inject[1].value")
+        return _setting(the_list) + within
     found = [name for name in _settings() if f".{name}".endswith(f".{key}")]
     exact = [name for name in found if name in (key, f"simulation.{key}")]
     if len(exact or found) > 1:
@@ -141,21 +152,62 @@ def axes_of(vary: Vary | None) -> list[Axis]:
             if values.count(value) > 1:
                 raise InputError(f"vary: {key} has the value {spelled(value)} twice")
         for axis in axes:
-            if f"{setting}.".startswith(f"{axis.setting}.") or axis.setting.startswith(f"{setting}."):
+            if all(mine == other for mine, other in zip(_path(setting), _path(axis.setting), strict=False)):
                 raise InputError(f"vary: {axis.key} and {key} are the same setting; list its values once")
         axes.append(Axis(str(key), setting, values))
     return axes
 
 
-def _variation(axes: list[Axis], places: tuple[int, ...]) -> tuple[Variation, str]:
+def _path(setting: str) -> list[str | int]:
+    """The keys of tables, and the places in lists counted from 0."""
+    return [int(part) - 1 if part.isdigit() else part for part in re.findall(r"\w+", setting)]
+
+
+def _replaced(within: Any, path: list[str | int], value: Any, key: str) -> Any:
+    """A copy of some settings, with a value at the end of a path."""
+    if not path:
+        return value
+    step, rest = path[0], path[1:]
+    if isinstance(step, str):
+        if not isinstance(within, Mapping | None):
+            raise InputError(f"vary: {key}: what comes before {step} is no table of settings")
+        return {**(within or {}), step: _replaced((within or {}).get(step), rest, value, key)}
+    entries = list(within) if isinstance(within, list | tuple) else []
+    if step >= len(entries):
+        raise InputError(f"vary: {key}: there is no entry {step + 1}; the settings list {len(entries)}")
+    entries[step] = _replaced(entries[step], rest, value, key)
+    return entries
+
+
+def _variation(axes: list[Axis], places: tuple[int, ...], base: Mapping[str, Any]) -> tuple[Variation, str]:
+    """``base`` has the unvaried settings, from which a list is taken if one of its entries varies."""
     settings: dict[str, Any] = {}
     for axis, place in zip(axes, places, strict=True):
-        nested = axis.values[place]
-        for table in reversed(axis.setting.split(".")):
-            nested = {table: nested}
-        settings = overlay(settings, nested)
+        path = _path(axis.setting)
+        tables = list(takewhile(lambda step: isinstance(step, str), path))
+        if tables != path:
+            the_list: Any = overlay(base, settings)
+            for table in tables:
+                the_list = the_list.get(table) if isinstance(the_list, Mapping) else None
+            settings = _replaced(settings, tables, the_list, axis.key)
+        settings = _replaced(settings, path, axis.values[place], axis.key)
     name = ", ".join(f"{axis.key}={spelled(axis.values[k])}" for axis, k in zip(axes, places, strict=True))
     return Variation(settings, f"vary {name}"), name
+
+
+def _with_one_scale(variations: list[Variation], recipes: list[Recipe]) -> list[Variation]:
+    """Missions with more sources would get a less scaled instrument. All take that of the fewest."""
+    varied = {name for variation in variations for name in advice.flattened(variation.settings)}
+    if len({recipe.scale for recipe in recipes}) == 1 or not varied.isdisjoint(SETTING_THE_SCALE):
+        return variations
+    scaled = [recipe.simulation.scan.is_scalable for recipe in recipes]
+    fewest = min(recipe.n_sources for recipe in recipes if recipe.scale < 1)
+    scale = max(recipe.scale for recipe in recipes if recipe.scale < 1 and recipe.n_sources == fewest)
+    one = {"simulation": {"scale": scale}}
+    return [
+        each._replace(settings=overlay(each.settings, one)) if is_scalable else each
+        for each, is_scalable in zip(variations, scaled, strict=True)
+    ]
 
 
 def plan_sweep(
@@ -172,12 +224,26 @@ def plan_sweep(
     for axis, (name, given) in product(axes, (("sources", n_sources), ("seed", seed))):
         if given is not None and axis.setting == f"simulation.{name}":
             raise InputError(f"vary: {axis.key} is also given as an option of its own; leave one out")
-    variants, cuts, said = [], dict[int, tuple[int, ...]](), list[str]()
-    for places in product(*(range(len(axis.values)) for axis in axes)):
-        variation, name = _variation(axes, places)
-        recipe, catalogue = resolve(
-            preset, config, n_sources, seed, variation=variation if axes else None, solved=total
+    base, unscaled = layered(preset or "demo", config)[0], total and SCALING not in advice.flattened(changes)
+    unscaled &= all(axis.setting != SCALING for axis in axes)
+
+    def resolved(variation: Variation) -> tuple[Recipe, pa.Table | None]:
+        own = variation if axes else None
+        return resolve(
+            preset, config, n_sources, seed, variation=own, solved=total, unscaled_if_possible=unscaled
         )
+
+    every_places = list(product(*(range(len(axis.values)) for axis in axes)))
+    variations, names = map(
+        list, zip(*(_variation(axes, places, base) for places in every_places), strict=True)
+    )
+    missions = list(map(resolved, variations))
+    if total and (alike := _with_one_scale(variations, [recipe for recipe, _ in missions])) is not variations:
+        missions = list(map(resolved, alike))
+    variants, cuts, said = [], dict[int, tuple[int, ...]](), list[str]()
+    for places, variation, name, (recipe, catalogue) in zip(
+        every_places, variations, names, missions, strict=True
+    ):
         if total:
             refuse_if_infeasible(recipe, variation.origin if axes else "total")
         recipe = replace(recipe, cuts=cuts.setdefault(recipe.n_sources, recipe.cuts))

@@ -17,6 +17,7 @@ from ..models.sources import state_of
 from ..models.units import DAY_NS, SECOND_NS, YEAR_NS, year_to_ns
 from ..simulator.gaps import mission_gaps
 from ..simulator.orbit import observer_table
+from ..simulator.readout import by_magnitude
 from ..simulator.recipe import Recipe
 from ..simulator.sky.draw import draw_sources
 from ..simulator.streams import stream
@@ -57,6 +58,11 @@ class Transits(NamedTuple):
             np.array([s, c, self.parallax_factor_al, t * s, t * c]),
             np.array([-c, s, self.parallax_factor_ac, -t * c, t * s]),
         )
+
+    def in_field(self, east: Floats, north: Floats) -> Floats:
+        """[eta or zeta, transit]: how a displacement on the sky changes the field angles."""
+        along = (east * self.sin_scan + north * self.cos_scan) / np.sqrt(1 - self.sin_zeta**2)
+        return np.array([along, north * self.sin_scan - east * self.cos_scan])
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +105,12 @@ class Scanner:
         size = max(1, int(TRANSITS_AT_ONCE / max(1.0, runs_per_transit * per_source)))
         return (Passage(self, sources.slice(first, size)) for first in range(0, len(sources), size))
 
+    def kept_share(self, sources: pa.Table) -> Floats:
+        """By source: each listed transit counts this much."""
+        simulation = self.recipe.simulation
+        lost = simulation.lost_transits if simulation.expects_losses else 0.0
+        return 1 - by_magnitude(lost, sources["phot_g_mean_mag"].to_numpy())
+
     def batches(self, sources: pa.Table) -> Iterator[tuple[pa.Table, Transits]]:
         """A few of the sources at a time, with their whole transits."""
         return ((each.sources, each.runs()) for each in self.passages(sources))
@@ -109,13 +121,15 @@ class Passage:
 
     def __init__(self, scanner: Scanner, sources: pa.Table) -> None:
         self._scanner, self.sources, self.states = scanner, sources, state_of(sources)
-        self._crossings, self.readout = scanner.survey.crossings(sources, self.states)
+        self._crossings, self.readout = scanner.survey.crossings(
+            sources, self.states, with_lost=scanner.recipe.simulation.expects_losses
+        )
         self._owner = np.repeat(np.arange(len(sources)), self._crossings.of_source)
-        rng = stream(scanner.recipe.simulation.seed, "gates", sources["source_id"][0].as_py())
+        rng = stream(scanner.recipe.noise_seed, "gates", sources["source_id"][0].as_py())
         self._gates = scanner.survey.gates(self.readout.on_board_mag, rng)
 
     def runs(self, piece_of_strip: Ints | None = None) -> Transits:
-        """Whole transits; or runs over the strips of one piece, in one row. Strip 0 is the sky mapper."""
+        """Whole transits; or runs over the strips of one piece, in one row. The sky mappers come first."""
         scanner, readout, plane = self._scanner, self.readout, self._scanner.survey.plane
         _, strips, _, rows = plane.line.shape
         run_of, room = np.zeros((strips, rows), np.int64), len(self._owner)
@@ -124,10 +138,13 @@ class Passage:
         every = Geometry(*np.empty((5, room), np.int64), *np.empty((7, room)))
         count = follow(scanner.course, plane, run_of, self.states, self._crossings, every)
         found = Geometry(*(each[:count] for each in every))
-        crossing, n_mappers = found.crossing, found.strip == 0
+        crossing, n_mappers = found.crossing, found.strip < plane.n_mappers
         field, n_strips = self._crossings.field[crossing], found.n_ccds - n_mappers
         n_al = found.n_ccds if scanner.recipe.simulation.sky_mapper_al else n_strips
         n_ac = n_strips * readout.is_2d[crossing] + n_mappers
+        if scanner.recipe.simulation.expects_losses:
+            share = scanner.kept_share(self.sources)[self._owner[crossing]]
+            n_al, n_ac = share * n_al, share * n_ac
         return Transits(
             self._owner[crossing],
             found.time_ns,

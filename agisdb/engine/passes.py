@@ -23,6 +23,7 @@ from ..udfs.support.tuples import (
     N_AL,
     OF_OBSERVATION,
     OF_SOURCE,
+    ON_SKY,
     PRESENT,
     SOLVED,
     STATISTICS,
@@ -55,7 +56,7 @@ class Parameters(NamedTuple):
     @property
     def needs_features(self) -> bool:
         kinds = np.concatenate([self.terms.row_kind, self.terms.key_kind])
-        return bool(np.isin(kinds, (OF_SOURCE, OF_OBSERVATION)).any())
+        return bool(np.isin(kinds, (OF_SOURCE, OF_OBSERVATION, ON_SKY)).any())
 
 
 class Job(NamedTuple):

@@ -148,24 +148,31 @@ def within(stretches_ns: Ints, times_ns: Ints) -> np.ndarray:
     return np.searchsorted(stretches_ns, times_ns, side="right") % 2 == 1
 
 
-def _read_attitude(folder: Path, stem: str) -> pa.Table:
-    path, series = _read(folder, stem, ATTITUDE, ["obs_time_tcb"], 4)
+def read_attitude(path: Path, least_rows: int = 4) -> pa.Table:
+    """In order of time."""
+    series = checked(
+        path, read_table(path, ATTITUDE, keep_others=False), ATTITUDE, ["obs_time_tcb"], least_rows
+    )
     length = np.sqrt(sum(column(series, each.name) ** 2 for each in ATTITUDE[1:]))
     refuse(path, np.abs(length - 1) > 0.01, series, "qw", "is part of a quaternion whose length is not one")
     return series.sort_by("obs_time_tcb").combine_chunks()
+
+
+def read_ccds(path: Path) -> pa.Table:
+    ccds = checked(path, read_table(path, CCDS, keep_others=False), CCDS, ["strip", "ccd_row", "gate"], 1)
+    if ccds.num_rows > MAX_CCD_ROWS:
+        raise InputError(f"{path}: {ccds.num_rows:,} observation lines; the limit is {MAX_CCD_ROWS:,}")
+    return ccds.sort_by([(each.name, "ascending") for each in LINE])
 
 
 def read_mission(folder: Path) -> MissionTables:
     """Without the reference and the planets."""
     own = {name: value for name, value in read_toml(folder / SETTINGS_FILE).items() if name != "simulation"}
     settings = validate(Settings, own, folder / SETTINGS_FILE)
-    path, ccds = _read(folder, "ccds", CCDS, ["strip", "ccd_row", "gate"])
-    if ccds.num_rows > MAX_CCD_ROWS:
-        raise InputError(f"{path}: {ccds.num_rows:,} observation lines; the limit is {MAX_CCD_ROWS:,}")
-    ccds = ccds.sort_by([(each.name, "ascending") for each in LINE])
-    attitude = base = _read_attitude(folder, "attitude")
+    ccds = read_ccds(table_path(folder, "ccds"))
+    attitude = base = read_attitude(table_path(folder, "attitude"))
     if found := find_table(folder, "attitude_reference"):
-        base = _read_attitude(folder, "attitude_reference")
+        base = read_attitude(found)
         if not within(attitude_stretches(base), attitude["obs_time_tcb"].to_numpy()).all():
             raise InputError(f"{found}: it does not cover all times of the table attitude")
     path, orbit = _read(folder, "ephemeris", EPHEMERIS, ["obs_time_tcb"], 4)

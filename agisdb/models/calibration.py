@@ -38,7 +38,7 @@ def _functions(effect: Effect) -> list[str]:
     """Names by which two effects' basis functions are known to be the same."""
     if isinstance(effect.basis, Legendre):
         return [CONSTANT, *(f"legendre {degree}" for degree in range(1, effect.n_basis))]
-    texts = ["".join(text.lower().split()) for text in effect.basis]
+    texts = ["".join(text.lower().split()) for text in effect.basis_names]
     return [CONSTANT if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", text) else text for text in texts]
 
 
@@ -113,7 +113,6 @@ class Layout:
         lines = self.lines.select(LINE_COLUMNS).take(self._line_groups[1][group])
         first_column = round(instrument.mu_centre - (instrument.n_columns - 1) / 2)
         pixel = pa.array(first_column + column * effect.columns_per_cell, pa.int32())
-        legendre = [f"legendre(mu, {r})" for r in range(effect.n_basis)]
         return pa.table(
             {
                 "effect": pa.repeat(effect.name, n),
@@ -127,9 +126,7 @@ class Layout:
                 "cell": self.keys["cell"].take(key),
                 "cell_value": self.keys["cell_value"].take(key),
                 "degree": pa.array(degree, pa.int32()),
-                "basis": pa.array(legendre if isinstance(effect.basis, Legendre) else effect.basis).take(
-                    degree
-                ),
+                "basis": pa.array(effect.basis_names).take(degree),
             }
         )
 
@@ -143,7 +140,7 @@ class Layout:
         rows = [sparse.csr_array((0, self.size))]
         if self.effect.constraints is not None:
             rows += [self._declared(constraint) for constraint in self.effect.constraints]
-        elif "column" in self.effect.cells:
+        elif "column" in self.effect.cells and not self.effect.is_on_sky:
             rows += self._small_scale_constraints(observed)
         elif isinstance(self.effect.basis, Legendre):
             rows.append(self._zero_mean(0, observed, is_thin))

@@ -1,6 +1,6 @@
 """Columns that calibration expressions may use beside an observation's and its source's own."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +11,9 @@ from ..udfs.physics.direction import sun_from_observer
 from ..udfs.support.jit import Floats, Ints
 from ..udfs.support.tuples import Ephemeris
 from .attitude.model import Attitude, angular_velocity
-from .instrument import line_angles_per_turn
+from .catalogue_columns import PARAMETERS
+from .geometry import OF_JUPITER, OF_SCAN, OF_SUN, Sightlines
+from .instrument import azimuth_rad, line_angles_per_turn, line_zeta_rad
 from .sources import column
 from .units import MAS, SECOND_NS, YEAR_NS
 
@@ -19,6 +21,13 @@ OF_LINE = ("fov", "ccd_row", "strip", "gate", "exposure_s", "full_exposure_s")
 OF_TIME = ("obs_time_year", "mission_fraction", "injection_phase")
 OF_RATES = ("speed_mismatch_mas_s", "scan_acceleration_mas_s2")
 OF_ATTITUDE = ("spin_phase_rad", *OF_RATES)
+OF_GEOMETRY = (*OF_SCAN, *OF_SUN, *OF_JUPITER)
+
+
+def names_for(settings: Settings, is_mission: bool) -> tuple[str, ...]:
+    """All that can be derived. Jupiter's place is known only where it deflects the light."""
+    of_jupiter = OF_JUPITER if "jupiter" in settings.mission.deflectors else ()
+    return (*OF_LINE, *OF_TIME, *OF_SUN, *((*OF_ATTITUDE, *OF_SCAN, *of_jupiter) if is_mission else ()))
 
 
 def derived_columns(
@@ -28,14 +37,21 @@ def derived_columns(
     lines: pa.Table,
     attitude: Attitude | None = None,
     ephemeris: Ephemeris | None = None,
+    of_source: Callable[[str], Floats] | None = None,
 ) -> dict[str, pa.Array | pa.ChunkedArray]:
-    """Those of the names above that are wanted, for observations with obs_time_tcb, line and mu."""
+    """Those of the names above that are wanted, for observations with obs_time_tcb, line and mu.
+
+    ``of_source`` gives one of the five parameters, for each observation's source.
+    """
     times_ns = observations["obs_time_tcb"].to_numpy()
     row = np.searchsorted(lines["line"].to_numpy(), observations["line"].to_numpy())
     longest = lines["exposure_s"].to_numpy().max()
     lines = lines.append_column("full_exposure_s", pa.repeat(longest, lines.num_rows))
     result = {name: lines[name].take(row) for name in OF_LINE if name in wanted}
     result |= {name: pa.array(_of_time(name, times_ns, settings)) for name in OF_TIME if name in wanted}
+    if of_source is not None and not set(OF_GEOMETRY).isdisjoint(wanted):
+        geometry = _geometry(set(wanted), observations, settings, lines, attitude, ephemeris, of_source)
+        result |= {name: pa.array(geometry[name], from_pandas=True) for name in geometry if name in wanted}
     if attitude is None or ephemeris is None:
         return result
     if "spin_phase_rad" in wanted:
@@ -50,6 +66,33 @@ def derived_columns(
         result["speed_mismatch_mas_s"] = pa.array(rate + _clocked_rate_mas_s(settings, attitude))
         result["scan_acceleration_mas_s2"] = pa.array(acceleration)
     return {name: values for name, values in result.items() if name in wanted}
+
+
+def _geometry(
+    wanted: set[str],
+    observations: pa.Table,
+    settings: Settings,
+    lines: pa.Table,
+    attitude: Attitude | None,
+    ephemeris: Ephemeris | None,
+    of_source: Callable[[str], Floats],
+) -> dict[str, Floats]:
+    times_ns, found = observations["obs_time_tcb"].to_numpy(), dict[str, Floats]()
+    if not len(times_ns):
+        return dict.fromkeys(OF_GEOMETRY, np.zeros(0))
+    sources = {name: of_source(name) for name in (PARAMETERS if wanted & {*OF_JUPITER} else ("ra", "dec"))}
+    sightlines = Sightlines(times_ns, sources, settings.mission, ephemeris)
+    if wanted & {*OF_SUN}:
+        found |= sightlines.of_sun()
+    if wanted & {*OF_JUPITER}:
+        found |= sightlines.of_jupiter()
+    if wanted & {*OF_SCAN} and attitude is not None:
+        row = np.searchsorted(lines["line"].to_numpy(), observations["line"].to_numpy())
+        zeta_rad = line_zeta_rad(lines, row, column(observations, "mu"), settings.instrument)
+        found |= sightlines.of_scan(
+            attitude(times_ns), azimuth_rad(lines, settings.instrument)[row], zeta_rad
+        )
+    return found
 
 
 def _of_time(name: str, times_ns: Ints, settings: Settings) -> Floats:

@@ -109,6 +109,21 @@ def _earth_and_moon(observer: Floats, times_ns: Ints, planets: pa.Table | None) 
     return [seen(earth, 1 - MOON_SHARE, EARTH_RADIUS_AU), seen(moon, MOON_SHARE, MOON_RADIUS_AU)]
 
 
+def track_number(name: str, deflectors: Sequence[str]) -> int:
+    """The place of a planet other than the Earth among the pieces of ``tabulate``."""
+    return 2 + [each for each in deflectors if each not in ("sun", "earth")].index(name)
+
+
+def motion_at(ephemeris: Ephemeris, track: int, times_ns: Ints) -> Floats:
+    """[time, 6]: position and velocity, as the kernels interpolate them."""
+    steps = (times_ns - ephemeris.origin_ns) * ephemeris.steps_per_ns
+    step = np.clip(steps.astype(np.int64), 0, ephemeris.pieces.shape[1] - 1)
+    fraction, motion = (steps - step)[:, None], np.zeros((len(times_ns), 6))
+    for power in (3, 2, 1, 0):
+        motion = motion * fraction + ephemeris.pieces[track, step, power, :6]
+    return motion
+
+
 def _flat(motion: np.ndarray) -> Floats:
     return np.hstack([motion["p"], motion["v"]])
 

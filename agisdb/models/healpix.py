@@ -22,6 +22,15 @@ def pixel_of(ra: Floats, dec: Floats, level: int = LEVEL) -> Ints:
     return pixel.reshape(ra.shape)
 
 
+def places(
+    pixels: Ints, level: int, dx: Floats | float = 0.5, dy: Floats | float = 0.5
+) -> tuple[Floats, Floats]:
+    from astropy_healpix import healpix_to_lonlat
+
+    ra, dec = healpix_to_lonlat(pixels, 2**level, dx=dx, dy=dy, order="nested")
+    return ra.to_value("deg"), dec.to_value("deg")
+
+
 def _pixels(ra: Floats, dec: Floats, level: int) -> tuple[Ints, np.ndarray]:
     """By Górski et al. 2005, ApJ 622, 759; and whether each position is clear of its pixel's edges."""
     quarters, z = ra % 360 / 90, np.sin(np.radians(dec))

@@ -68,11 +68,12 @@ def line_angles_per_turn(
     lines: pa.Table, row: Ints, mu: Floats, instrument: Instrument
 ) -> tuple[Floats, Floats]:
     """The same, for observations on these rows of the table of lines."""
-    phi, across = (
-        azimuth_rad(lines, instrument)[row],
-        (mu - instrument.mu_centre) * zeta_per_pixel_rad(instrument),
-    )
-    return angles_per_turn(np.cos(phi), np.sin(phi), np.tan(column(lines, "zeta_rad")[row] + across))
+    phi = azimuth_rad(lines, instrument)[row]
+    return angles_per_turn(np.cos(phi), np.sin(phi), np.tan(line_zeta_rad(lines, row, mu, instrument)))
+
+
+def line_zeta_rad(lines: pa.Table, row: Ints, mu: Floats, instrument: Instrument) -> Floats:
+    return column(lines, "zeta_rad")[row] + (mu - instrument.mu_centre) * zeta_per_pixel_rad(instrument)
 
 
 def epoch_line_numbers(observations: pa.Table) -> Ints:

@@ -5,7 +5,7 @@ errors of attitude, calibration and globals. A covariance and a forecast differ 
 how they find the sources' response to y.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -43,6 +43,10 @@ class Solves:
     def exact(self, rhs: Floats) -> Floats:
         """The solutions for one batch."""
         return self._checked(self._system.solve(rhs, EXACT_GOAL))
+
+    def each_to(self, rhs: Floats, goals: Sequence[Goal]) -> Floats:
+        """The solutions for one batch, where there is only the table, and each row has its own goal."""
+        return self._checked(self._system.solve_each_on_table(rhs, goals))
 
     def probes(
         self, count: int, noise_sums: Callable[[slice], Floats]

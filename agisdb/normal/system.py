@@ -5,7 +5,7 @@ one, which costs a pass over the observations, and the transit table T, which is
 The preconditioner is the block diagonal of N_yy.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -95,6 +95,11 @@ class System:
     def solve_on_table(self, rhs: Floats, goal: Goal, kept: Directions | None = None) -> Solution:
         """Solve T x = b for each row. ``kept`` gathers the directions of a single row for later solves."""
         steppers = [Stepper(row, self, goal, kept) for row in rhs]
+        return iterate(steppers, self.multiply_on_table, self._precondition_rows, self)
+
+    def solve_each_on_table(self, rhs: Floats, goals: Sequence[Goal]) -> Solution:
+        """The same, where each row has a goal of its own."""
+        steppers = [Stepper(row, self, goal) for row, goal in zip(rhs, goals, strict=True)]
         return iterate(steppers, self.multiply_on_table, self._precondition_rows, self)
 
     def solve(self, rhs: Floats, goal: Goal, kept: Directions | None = None) -> Solution:

@@ -10,6 +10,7 @@ from ..engine.passes import Job, sources_for
 from ..engine.scan import features_of
 from ..engine.source_files import WEIGHT_COLUMNS, SourceTables
 from ..models.attitude.model import Attitude
+from ..models.geometry import OF_SCAN, OF_SUN
 from ..solver.parameters import Setup
 from ..solver.stored_attitude import attitude_of
 from ..sql import identifier, statement
@@ -27,6 +28,7 @@ OF_SOURCE = ("healpix", "phot_g_mean_mag", "nu_eff", "ra", "dec")
 FETCHED_SOURCES = 32
 OBSERVATION_FILES = ("observations", "astrometry", "fits", "selection", "features", "orbits")
 _COMPUTED = {"source_id", *OF_SOURCE, *adaptors.RESIDUAL_NAMES, "obs_time_year", "spin_phase_rad"}
+_GEOMETRY_INPUTS = ("obs_time_tcb", "line", "mu")
 _FIELD_ANGLE_INPUTS = ("obs_time_tcb", "line", "mu", "sigma_al", "sigma_ac")
 _LOCAL_PLANE_INPUTS = (
     *("obs_time_tcb", "line", "mu", "centroid_pos_error_al", "centroid_pos_al", "scan_pos_angle"),
@@ -45,6 +47,9 @@ class Observations:
             for field in state.tables["observation_columns"].schema
             if field.name != "line"
         }
+        imported = {name.lower() for name in self.stored}
+        geometry = (*OF_SCAN, *OF_SUN) if state.is_mission else OF_SUN
+        self.geometry = [name for name in geometry if name not in imported]
         lines = state.tables["lines"]
         numbers = lines["line"].to_numpy()
         place = np.full(int(numbers.max()) + 1, -1)
@@ -77,6 +82,8 @@ class Observations:
         }
         if residuals and self.state.is_mission:
             types["spin_phase_rad"] = pa.float64()
+        if residuals:
+            types |= dict.fromkeys(self.geometry, pa.float64())
         count = int(self.state.tables["partitions"]["n_observations"].to_numpy().sum())
         by_row = ("obs_time_tcb", "obs_time_year", "transit_id")
         return Partitioned(pa.schema(types), self._read, OBSERVATION_FILES, count, by_source, by_row)
@@ -119,6 +126,7 @@ class Piece:
         self.counts = self._all_counts = partition.sources["n_obs"].to_numpy()[self.places]
         self._lists: dict[str, pa.Array] = {}
         self._kept: Ints | None = None
+        self._derived: dict[str, pa.Array | pa.ChunkedArray] = {}
 
     def load(self, columns: Sequence[str]) -> None:
         """Read, in one scan, what these columns are made from."""
@@ -128,6 +136,7 @@ class Piece:
 
     def keep(self, rows: Ints) -> None:
         self._kept = rows
+        self._derived.clear()
         self.counts = np.diff(np.searchsorted(rows, np.cumsum(self._all_counts)), prepend=0)
 
     def column(self, name: str) -> pa.Array | pa.ChunkedArray:
@@ -147,7 +156,26 @@ class Piece:
 
             ephemeris = shared.job.parameters.model.ephemeris
             return pa.array(spin_phase_rad(self._flat("obs_time_tcb").to_numpy(), shared.attitude, ephemeris))
+        if name in shared.geometry:
+            return self._geometry(name)
         return shared.source_column(self.partition, name).take(self._owners)
+
+    def _geometry(self, name: str) -> pa.Array | pa.ChunkedArray:
+        """A column of the scan's geometry, or of the Sun's. Its neighbours are made with it, and kept."""
+        from ..models.derived import derived_columns
+
+        def of_source(name: str) -> Floats:
+            return self.shared.source_column(self.partition, name).to_numpy()[self._owners]
+
+        if name not in self._derived:
+            shared, state = self.shared, self.shared.state
+            rows = pa.table({each: self._flat(each) for each in _GEOMETRY_INPUTS})
+            ephemeris = shared.job.parameters.model.ephemeris if state.is_mission else None
+            wanted, lines = OF_SCAN if name in OF_SCAN else OF_SUN, state.tables["lines"]
+            self._derived |= derived_columns(
+                wanted, rows, state.settings, lines, shared.attitude, ephemeris, of_source
+            )
+        return self._derived[name]
 
     def kernel_inputs(self, job: Job) -> tuple[Context, Batch]:
         """Needs ``load`` of a residual column, like the next."""
@@ -193,13 +221,11 @@ class Piece:
             return [self.shared.stored[name].name]
         if name in adaptors.RESIDUAL_NAMES:
             return self.shared.inputs
-        return (
-            ["line"]
-            if name in OF_LINE
-            else ["obs_time_tcb"]
-            if name in ("obs_time_year", "spin_phase_rad")
-            else []
-        )
+        if name in self.shared.geometry:
+            return _GEOMETRY_INPUTS
+        if name in ("obs_time_year", "spin_phase_rad"):
+            return ["obs_time_tcb"]
+        return ["line"] if name in OF_LINE else []
 
     def _read_lists(self, names: Sequence[str]) -> dict[str, pa.Array]:
         """A few sources are fetched by index. Of more, all are read from the first to the last."""

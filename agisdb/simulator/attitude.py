@@ -14,6 +14,7 @@ from ..models.spline import Knots, Spline
 from ..models.units import DAY_NS, SECOND_NS
 from ..udfs.support.jit import Ints
 from .gaps import is_dead
+from .own.attitude import TabulatedLaw
 from .recipe import Recipe
 from .settings import NOISE_KNOTS_PER_CORRELATION, Clank, Hit
 from .streams import stream
@@ -41,6 +42,8 @@ class Kick(NamedTuple):
 def law_spline(recipe: Recipe) -> Spline:
     """The law as the kernels can evaluate it, on knots of its own."""
     mission, law = recipe.settings.mission, recipe.law
+    if isinstance(law, TabulatedLaw):
+        return law.spline
     interval_s = REFERENCE_KNOT_RAD / (law.spin_rad_s + 3 * law.precession_rad_s)
     knots = Knots.regular(mission.start_tcb_ns, mission.end_tcb_ns, interval_s, REFERENCE_ORDER)
     knots = knots.inserting(np.repeat(law.breaks_ns, REFERENCE_ORDER))
@@ -57,9 +60,7 @@ def draw_noise(recipe: Recipe) -> pa.Table:
             NOISE_KNOTS_PER_CORRELATION * recipe.span_ns / SECOND_NS / noise.correlation_time_s
         )
         width = noise.correlation_time_s * SECOND_NS * intervals / recipe.span_ns / math.sqrt(2)  # in knots
-        white = stream(recipe.simulation.seed, "attitude noise").standard_normal(
-            (3, intervals + NOISE_ORDER - 1)
-        )
+        white = stream(recipe.noise_seed, "attitude noise").standard_normal((3, intervals + NOISE_ORDER - 1))
         smoothed = gaussian_filter1d(
             white, math.sqrt(width**2 - NOISE_ORDER / 12), mode="wrap"
         )  # a B-spline adds the rest
@@ -71,7 +72,7 @@ def draw_kicks(recipe: Recipe, dead_ns: Ints) -> list[Kick]:
     """Random ones fall one in each of equal periods, clear of the period's ends, and not in a gap."""
     simulation, start_ns, kicks = recipe.simulation, recipe.settings.mission.start_tcb_ns, []
     events: tuple[Hit | Clank, ...] = (*simulation.hit, *simulation.clank)
-    rng, total = stream(simulation.seed, "kicks"), sum(event.count or 0 for event in events)
+    rng, total = stream(recipe.noise_seed, "kicks"), sum(event.count or 0 for event in events)
     periods = iter(rng.permutation(total))
     for event in events:
         kind, size = ("hit", event.rate_mas_s) if isinstance(event, Hit) else ("clank", event.angle_mas)
@@ -89,7 +90,7 @@ def draw_kicks(recipe: Recipe, dead_ns: Ints) -> list[Kick]:
 def first_guess(law: Spline, recipe: Recipe, knots: Knots) -> Attitude:
     """Each coefficient is turned about each axis by an independent error."""
     settings = recipe.settings.attitude
-    errors_mas = stream(recipe.simulation.seed, "attitude").standard_normal((knots.n_coefficients, 4))
+    errors_mas = stream(recipe.noise_seed, "attitude").standard_normal((knots.n_coefficients, 4))
     errors_mas *= settings.initial_error_mas * np.array([1, 1, 1, 0])
     if settings.reference == "law":
         return Attitude(Spline(knots, errors_mas), law)

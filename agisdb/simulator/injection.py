@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from ..config import MAX_CALIBRATION_PARAMETERS, Legendre, Settings
+from ..config import MAX_CALIBRATION_PARAMETERS, Settings
 from ..errors import InputError
 from ..models import derived, expressions
 from ..models.calibration import Layout, group_rows, sql_cells
@@ -31,8 +31,11 @@ OF_SOURCE = (
     "nu_eff",
 )
 OF_OBSERVATION = ("transit_id", "obs_time_tcb", "mu", "sigma_al", "sigma_ac", "window_class")
-KNOWN = (*OF_SOURCE, *OF_OBSERVATION, *derived.OF_LINE, *derived.OF_TIME, *derived.OF_ATTITUDE)
 LARGEST_OFFSET_MAS = 1e5
+
+
+def known_columns(settings: Settings) -> tuple[str, ...]:
+    return (*OF_SOURCE, *OF_OBSERVATION, *derived.names_for(settings, is_mission=True))
 
 
 def true_parameters(layout: Layout, values: Floats) -> pa.Table:
@@ -59,9 +62,9 @@ class Injected:
     def __init__(self, effect: Injection, settings: Settings, lines: pa.Table, seed: int) -> None:
         self.effect, self.seed, self.layout = effect, seed, Layout(effect, settings, lines)
         self.origin = f"the injected effect {effect.name!r}"
-        self.cells = [expressions.check(text, KNOWN, self.origin) for text in sql_cells(effect)]
-        texts = () if isinstance(effect.basis, Legendre) or effect.basis == ("1",) else effect.basis
-        self.basis = [expressions.check(text, KNOWN, self.origin) for text in texts]
+        known = known_columns(settings)
+        self.cells = [expressions.check(text, known, self.origin) for text in sql_cells(effect)]
+        self.basis = [expressions.check(text, known, self.origin) for text in effect.basis_sql]
         self.columns = {name for expression in (*self.cells, *self.basis) for name in expression.columns}
         self.static_values = None if self.cells else self._values(self.layout)
 
@@ -71,19 +74,23 @@ class Injected:
         return true_parameters(layout, self._values(layout))
 
     def offsets_mas(self, rows: pa.Table) -> Floats:
+        """By row. An effect on the sky gives two such arrays, towards the east and towards the north."""
+        if not len(rows):
+            return np.zeros((2, 0) if self.effect.is_on_sky else 0)
         layout, key = self._keyed(rows)
         values = self._values(layout) if self.static_values is None else self.static_values
         times_ns, line, mu = (rows[name].to_numpy() for name in ("obs_time_tcb", "line", "mu"))
         cell = layout.cell_of(times_ns, line, mu, key)
         by_function = values.reshape(-1, self.effect.n_basis).T
-        total = np.zeros(len(rows))
-        for function, parameters in zip(self._functions(rows), by_function, strict=True):
+        functions = np.array(self._functions(rows)).reshape(len(by_function), 1 + self.effect.is_on_sky, -1)
+        total = np.zeros((functions.shape[1], len(rows)))
+        for function, parameters in zip(functions, by_function, strict=True):
             total += function * parameters[cell]
         if not (np.abs(total) <= LARGEST_OFFSET_MAS).all():
             raise InputError(
                 f"{self.origin} is null, or over {LARGEST_OFFSET_MAS:g} mas, for some observations"
             )
-        return total
+        return total if self.effect.is_on_sky else total[0]
 
     def _functions(self, rows: pa.Table) -> Sequence[Floats | float]:
         if self.basis:
@@ -112,7 +119,7 @@ class Injected:
 
     def _stated(self, layout: Layout) -> Floats:
         if not isinstance(self.effect.value, str):
-            return np.full(layout.size, self.effect.value)
+            return np.resize(np.array(self.effect.value, float), layout.size)
         middle_day = (column(layout.parameters, "interval") + 0.5) * layout.interval_ns / DAY_NS
         table = layout.parameters.append_column("day", pa.array(middle_day))
         expression = expressions.check(self.effect.value, table.column_names, f"the value of {self.origin}")

@@ -25,6 +25,7 @@ from .streams import stream
 from .world import World
 
 PARAMETERS = ("ra", "dec", "parallax", "pmra", "pmdec")
+OF_THE_SKY = ("binaries", "noisy", "orbits")  # These draws are the same for any mission.
 
 
 class Batch:
@@ -39,7 +40,10 @@ class Batch:
         self.is_noisy = self._share("noisy", self.simulation.excess_noise.fraction)
 
     def chunk(self) -> Chunk:
-        observations, n_obs = self._within_bounds(self.observations)
+        every = (
+            self._with_window_class(self.observations) if self.simulation.window_edges else self.observations
+        )
+        observations, n_obs = self._within_bounds(every)
         truth = {name: self.true_sources[name] for name in PARAMETERS} | {
             "excess_noise": self._excess_noise_mas(),
             "is_binary": self.is_binary,
@@ -57,7 +61,7 @@ class Batch:
     @cached_property
     def observations(self) -> pa.Table:
         """Effects depend on the mu and the time that they shift; without noise, a second round shows that."""
-        random = self._random_offsets()
+        random = self._with_effects_on_the_sky(self._random_offsets())
         offsets = {"al": random.al, "ac": random.ac}
         for _ in range(1 if self.simulation.noise else 2):
             for direction in ("ac", "al"):
@@ -69,15 +73,30 @@ class Batch:
                     )
         return self._displaced(Offsets(**offsets))
 
+    def _with_effects_on_the_sky(self, offsets: Offsets) -> Offsets:
+        if not (effects := [each for each in self.world.effects if each.effect.is_on_sky]):
+            return offsets
+        rows = self.described(self._displaced(offsets), {name for each in effects for name in each.columns})
+        east, north = np.sum([each.offsets_mas(rows) for each in effects], axis=0)
+        outwards, to_east = self.states[self.owner, :3], self.states[self.owner, 3:6]
+        shift = east[:, None] * to_east + north[:, None] * np.cross(outwards, to_east)
+        al, ac = faults.as_field_angles(shift, outwards, self.world.attitude, self.found.time_ns)
+        return Offsets(offsets.al + al, offsets.ac + ac)
+
     def described(self, observations: pa.Table, wanted: Collection[str]) -> pa.Table:
         """With the columns that effects' expressions use."""
         if not wanted:
             return observations
         rows = self.world.described(observations, wanted, self.sources, self.owner)
-        return rows.append_column("window_class", pa.array(self.readout.window_class[self.found.crossing]))
+        return self._with_window_class(rows)
+
+    def _with_window_class(self, observations: pa.Table) -> pa.Table:
+        classes = self.readout.window_class[self.found.crossing].astype(np.int32)
+        return observations.append_column("window_class", pa.array(classes))
 
     def _rng(self, purpose: str) -> np.random.Generator:
-        return stream(self.simulation.seed, purpose, self.first)
+        seed = self.simulation.seed if purpose in OF_THE_SKY else self.world.recipe.noise_seed
+        return stream(seed, purpose, self.first)
 
     def _share(self, purpose: str, fraction: float) -> np.ndarray:
         return self._rng(purpose).random(len(self.states)) < fraction
@@ -87,7 +106,8 @@ class Batch:
         """NaN where nothing is measured."""
         readout, crossing = self.readout, self.found.crossing
         al, ac = readout.sigma_al[crossing], readout.sigma_ac[crossing]
-        is_mapper = np.isin(self.world.lines["line"].to_numpy(), self.world.model.plane.line[:, 0])
+        plane = self.world.model.plane
+        is_mapper = np.isin(self.world.lines["line"].to_numpy(), plane.line[:, : plane.n_mappers])
         mapper = is_mapper[self.found.line]
         if not self.simulation.sky_mapper_al:
             al[mapper] = np.nan

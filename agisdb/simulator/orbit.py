@@ -12,12 +12,12 @@ from ..arguments import InMemory
 from ..errors import InputError
 from ..formats.tables import Column, read_table
 from ..models.ephemeris import COLUMNS, body_motion
+from ..models.geometry import L2_DISTANCE
 from ..models.sources import column
 from ..models.units import DAY_NS, JD_2010, ns_to_year
 from ..udfs.support.jit import Floats, Ints
 from .scanning import TDB_PER_TCB
 
-L2_DISTANCE = 1.01008  # from the Sun, over the Earth's
 MARGIN_DAYS = 6
 JD_TDB_IS_TCB = 2443144.5003725
 LONGEST_STEP_DAYS = 11

@@ -15,24 +15,25 @@ from ..arguments import settings_changes
 from ..config import Effect
 from ..ingest.chunks import Chunk, MissionPlan
 from ..ingest.planets import planets_for
-from ..models.calibration import Layout
+from ..models import expressions
+from ..models.calibration import Layout, sql_cells
 from ..models.sources import columns_of, moved, state_of
 from ..solver.stored_attitude import TRUE, spline_tables
 from .account.doubts import doubts
 from .account.table import settings_table
 from .attitude import first_guess
 from .gaps import mission_gaps
-from .injection import true_parameters
+from .injection import known_columns, true_parameters
 from .observe import Batch
 from .orbit import observer_table
-from .recipe import resolve
-from .settings import Simulation
+from .recipe import Recipe, resolve
 from .sky.draw import draw_sources
 from .streams import stream
 from .world import Inputs, World
 
 BATCH_OBSERVATIONS = 150_000  # few enough to stay in the processor's cache
-SAMPLE_SOURCES = 2000
+SAMPLE_SOURCES, TRIAL_SOURCES = 2000, 3
+ADDED_AT_IMPORT = {"healpix", "n_obs", "n_transits"}  # A database has these columns of a source too.
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +80,7 @@ def plan_mission(
         Partition(inputs, first, stop, None if catalogue is None else catalogue.take(np.arange(first, stop)))
         for first, stop in pairwise(recipe.cuts)
     ]
+    _try_effects(world, partitions[0])
     start_attitude = partial(first_guess, world.law, recipe)
     truth = _truth(world, partitions)
     return MissionPlan(
@@ -86,25 +88,44 @@ def plan_mission(
         world.ccds,
         start_attitude,
         observer,
-        reference_of(simulation, (each.true_sources() for each in partitions)),
+        reference_of(recipe, (each.true_sources() for each in partitions)),
         partitions,
         truth,
         planets=planets,
     )
 
 
-def reference_of(simulation: Simulation, partitions: Iterable[pa.Table]) -> pa.Table | None:
+def _try_effects(world: World, partition: Partition) -> None:
+    """Evaluate the effects' SQL for a few sources, so that a fault in it is found before the long work."""
+    if not world.recipe.has_sql_effects:
+        return
+    settings, batch = world.recipe.settings, Batch(world, partition.true_sources().slice(0, TRIAL_SOURCES), 0)
+    rows, known = batch.observations, set(known_columns(settings))
+    if not world.recipe.simulation.window_edges:
+        known.remove("window_class")  # Injected effects may use it, but no database has it.
+    for effect in settings.calibration:
+        origin = f"the calibration effect {effect.name!r}"
+        for texts, kind in ((sql_cells(effect), None), (effect.basis_sql, "DOUBLE")):
+            checked = [expressions.check(text, known | ADDED_AT_IMPORT, origin) for text in texts]
+            for each in (each for each in checked if each.columns <= known):
+                expressions.evaluate([each], batch.described(rows, each.columns), kind)
+
+
+def reference_of(recipe: Recipe, partitions: Iterable[pa.Table], *, exact: bool = False) -> pa.Table | None:
     """The quasars, with positions as known from outside; or some of a user's stars, with motions too."""
-    rng, parts = stream(simulation.seed, "reference"), []
+    simulation, rng, quasars, stars = recipe.simulation, stream(recipe.noise_seed, "reference"), [], []
     for sources in partitions if simulation.quasar_fraction else ():
-        stars = rng.random(len(sources)) < simulation.quasar_fraction
-        parts.append(sources.filter(stars if simulation.sky_file else sources["is_quasar"]))
+        is_drawn = rng.random(len(sources)) < simulation.quasar_fraction
+        quasars.append(sources.filter(sources["is_quasar"]))
+        stars.append(sources.filter(is_drawn & bool(simulation.sky_file)))
+    has_quasars = any(map(len, quasars))
+    parts = quasars if has_quasars else stars
     if not (n := sum(map(len, parts))):
         return None
     chosen, error = pa.concat_tables(parts), np.full(n, simulation.reference_error_mas)
-    steps = simulation.noise * error[:, None] * rng.standard_normal((n, 5))
+    steps = (simulation.noise and not exact) * error[:, None] * rng.standard_normal((n, 5))
     known = columns_of(moved(state_of(chosen), steps))
-    names = ("ra", "dec", "pmra", "pmdec") if simulation.sky_file else ("ra", "dec")
+    names = ("ra", "dec") if has_quasars else ("ra", "dec", "pmra", "pmdec")
     columns = {name: known[name] for name in names} | {f"{name}_error": error for name in names}
     return pa.table({"source_id": chosen["source_id"], **columns})
 

@@ -44,7 +44,7 @@ def read_out(recipe: Recipe, sources: pa.Table, owner: Ints, occasion: Ints) -> 
     simulation, magnitude = recipe.simulation, sources["phot_g_mean_mag"].to_numpy()
 
     def chance(purpose: str) -> Floats:
-        return keyed_uniform(simulation.seed, purpose, sources["source_id"].to_numpy()[owner], occasion)
+        return keyed_uniform(recipe.noise_seed, purpose, sources["source_id"].to_numpy()[owner], occasion)
 
     is_kept, on_board = np.ones(len(owner), bool), magnitude[owner]
     if simulation.lost_transits:

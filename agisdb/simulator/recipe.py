@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,8 +26,11 @@ from ..config import (
 from ..errors import InputError
 from ..ingest.chunks import partition_size
 from ..models.attitude.knots import GOOD_TRANSITS_PER_INTERVAL, intervals_reached
+from ..models.calibration import sql_cells
 from ..models.units import DAY_NS, SECOND_NS, YEAR_NS, ns_to_year, year_to_ns
 from . import focal_plane
+from .own.attitude import TabulatedLaw, read_law
+from .own.ccds import read_layout
 from .scanning import GAIA_END_NS, GAIA_SPAN, GAIA_START_NS, ScanningLaw, scanning_law
 from .settings import (
     MAX_NOISE_KNOTS,
@@ -38,6 +42,7 @@ from .settings import (
     Simulation,
 )
 from .sky.catalogue import read_catalogue, sources_of_catalogue
+from .streams import stream
 
 PRESETS = Path(__file__).parent / "presets"
 DEFAULT_SOURCES = 1000
@@ -46,8 +51,10 @@ SMALLEST_SCALE = 3e-4  # the fields are then 40 degrees wide
 TRANSITS_PER_KNOT = {"uniform": (16, 16), "galaxy": (64, 300)}
 TRANSITS_AT_GAPS = 8  # An interval that a gap leaves with fewer is joined to the next.
 KNOT_SPIN_DEG = (4.0, 15.0, 36.0)  # between knots: at least; at most, unless more are needed; at most
-WIDEST_ZETA_RAD = 0.8
-FILE_SETTINGS = ("sky", "orbit_file", "planets_file", "gaps_file")
+WIDEST_ZETA_RAD = FURTHEST_ETA_RAD = 0.8
+FILE_SETTINGS = ("sky", "orbit_file", "planets_file", "gaps_file", "ccds_file")
+USUAL_START_NS = year_to_ns(Simulation().start_year)
+Law = ScanningLaw | TabulatedLaw
 
 
 class SettingsFile(Section):
@@ -73,8 +80,30 @@ class Recipe:
     settings: Settings
     simulation: Simulation
     n_sources: int
-    law: ScanningLaw
+    law: Law
+    layout: focal_plane.CcdLayout
     cuts: tuple[int, ...] = ()  # the sources are drawn in partitions, from each of these to the next
+    lineage: str = ""  # That of the database whose sky it observes, if there is one.
+
+    @cached_property
+    def noise_seed(self) -> int:
+        """It draws all that is the mission's own, where ``simulation.seed`` draws the sky.
+
+        Missions that start at different times have independent noise, and so has one on the sky of a
+        database.
+        """
+        start_ns, seed = self.settings.mission.start_tcb_ns, self.simulation.seed
+        if start_ns == USUAL_START_NS and not self.lineage:
+            return seed
+        return int(stream(seed, "mission", start_ns, self.lineage).integers(2**63))
+
+    @property
+    def scale(self) -> float:
+        return scale_of(self.simulation, self.n_sources)
+
+    @cached_property
+    def ccds(self) -> pa.Table:
+        return focal_plane.ccd_table(self.layout, self.settings.instrument, self.law.spin_rad_s, self.scale)
 
     @property
     def span_ns(self) -> int:
@@ -83,20 +112,18 @@ class Recipe:
     @property
     def transits_per_second(self) -> float:
         """Of one source, on average."""
-        width_rad = focal_plane.field_width_mm(self.simulation) / (
-            1000 * self.settings.instrument.focal_length_m
-        )
+        width_rad = self.layout.width_mm / (1000 * self.settings.instrument.focal_length_m)
         return self.law.spin_rad_s * math.sin(min(width_rad, math.pi) / 2) / math.pi
 
     @property
     def observations_per_source(self) -> float:
-        return self.transits_per_second * self.span_ns / SECOND_NS * (1 + self.simulation.af_strips)
+        return self.transits_per_second * self.span_ns / SECOND_NS * self.layout.n_strips
 
     @property
     def transit_s(self) -> float:
         """The time in which an image crosses a field of view."""
         speed_mm_s = 1000 * self.settings.instrument.focal_length_m * self.law.spin_rad_s
-        return focal_plane.field_length_mm(self.simulation) / speed_mm_s
+        return self.layout.length_mm / speed_mm_s
 
     @property
     def sparseness(self) -> str | None:
@@ -112,14 +139,29 @@ class Recipe:
             f"{interval_s:g} s only {self.n_sources * of_source:.2g} transits. Take "
             f"{float(f'{wanted:.2g}'):,.0f} sources or more, raise attitude.knot_interval_s"
             + ", or lower the scale"
-            * (self.simulation.scan.law != "gaia")
+            * self.simulation.scan.is_scalable
         )
 
     @property
     def exposure_s(self) -> float:
         """Of a CCD without a gate, in the instrument that a scaled mission stands for."""
-        scale = scale_of(self.simulation, self.n_sources)
-        return scale * focal_plane.exposure_s(0, self.settings.instrument, self.law)
+        return self.scale * float(self.ccds["exposure_s"].to_numpy().max())
+
+    @property
+    def fixes_attitude(self) -> bool:
+        """Whether the knot intervals, as stated or at their usual length, have enough transits."""
+        attitude = self.settings.attitude
+        interval_s = math.radians(KNOT_SPIN_DEG[1]) / self.law.spin_rad_s
+        if "knot_interval_s" in attitude.model_fields_set:
+            interval_s = attitude.knot_interval_s
+        needed = TRANSITS_PER_KNOT.get(self.simulation.sky, TRANSITS_PER_KNOT["galaxy"])[0]
+        return self.n_sources * self.transits_per_second * interval_s >= needed
+
+    @property
+    def has_sql_effects(self) -> bool:
+        return any(
+            each.basis_sql or sql_cells(each) for each in (*self.settings.calibration, *self.injections)
+        )
 
     @property
     def injections(self) -> tuple[Injection, ...]:
@@ -145,13 +187,14 @@ def resolve(
     *,
     variation: Variation | None = None,
     solved: bool = True,
+    unscaled_if_possible: bool = False,
 ) -> tuple[Recipe, pa.Table | None]:
     """The recipe, and the sources if they come from a user's table.
 
     A mission whose attitude is not to be ``solved`` is scaled only if its settings state a scale. It has the
-    same sources either way.
+    same sources either way. The last argument does the same where the sources can fix the attitude unscaled.
     """
-    values, origin = _layered(preset or "demo", config)
+    values, origin = layered(preset or "demo", config)
     arguments = {key: value for key, value in (("sources", n_sources), ("seed", seed)) if value is not None}
     validate(Simulation, arguments, "the arguments")
     if variation:
@@ -159,13 +202,15 @@ def resolve(
         values, origin = _laid_over(values, variation.settings, Path()), variation.origin
     simulation = validate(SettingsFile, overlay(values, {"simulation": arguments}), origin).simulation
     del values["simulation"]
-    catalogue = read_catalogue(simulation) if simulation.sky_file else None
+    catalogue, lineage = read_catalogue(simulation) if simulation.sky_file else (None, "")
     count = len(catalogue) if catalogue is not None else simulation.sources or DEFAULT_SOURCES
     recipe = _recipe(simulation, count, values, origin)
     cuts = _cuts(recipe)
-    if not solved and simulation.scale is None:
-        recipe = _recipe(simulation.model_copy(update={"scale": 1.0}), count, values, origin)
-    recipe = replace(recipe, settings=_with_knots(recipe), cuts=cuts)
+    if simulation.scale is None and recipe.scale < 1 and (unscaled_if_possible or not solved):
+        unscaled = _recipe(simulation.model_copy(update={"scale": 1.0}), count, values, origin)
+        if not solved or unscaled.fixes_attitude:
+            recipe = unscaled
+    recipe = replace(recipe, settings=_with_knots(recipe), cuts=cuts, lineage=lineage)
     for cause in chain(_faults(recipe), _attitude_faults(recipe) if solved else ()):
         raise InputError(f"{origin}: {cause}")
     if catalogue is not None:
@@ -176,14 +221,19 @@ def resolve(
 def _recipe(simulation: Simulation, count: int, values: Mapping[str, Any], origin: str) -> Recipe:
     scale = scale_of(simulation, count)
     focal_length_m = focal_plane.FOCAL_LENGTH_MM / 1000 * math.sqrt(scale) / simulation.field_size
+    table = read_law(Path(simulation.scan.attitude_file)) if simulation.scan.attitude_file else None
     defaults = {
-        "mission": _mission(simulation, values),
+        "mission": _mission(simulation, values, table),
         "instrument": {"focal_length_m": focal_length_m},
         "attitude": {"reference": "law"},
     }
     settings = validate(Settings, overlay(defaults, values), origin, SettingsFile)
-    law = scanning_law(simulation.scan, scale, settings.mission.start_tcb_ns)
-    return Recipe(settings, simulation, count, law)
+    law = table or scanning_law(simulation.scan, scale, settings.mission.start_tcb_ns)
+    if simulation.ccds_file:
+        layout = read_layout(Path(simulation.ccds_file), simulation, settings.instrument)
+    else:
+        layout = focal_plane.gaia_layout(simulation)
+    return Recipe(settings, simulation, count, law, layout)
 
 
 def _cuts(recipe: Recipe) -> tuple[int, ...]:
@@ -193,7 +243,7 @@ def _cuts(recipe: Recipe) -> tuple[int, ...]:
     return tuple(n * k // count for k in range(count + 1))
 
 
-def _layered(preset: str, config: Path | str | Mapping[str, Any] | None) -> tuple[dict[str, Any], str]:
+def layered(preset: str, config: Path | str | Mapping[str, Any] | None) -> tuple[dict[str, Any], str]:
     if preset not in (names := preset_names()):
         raise InputError(
             f"unknown preset {preset!r}{suggestion(preset, names) or '; there are ' + ', '.join(names)}"
@@ -222,26 +272,37 @@ def _laid_over(base: dict[str, Any], given: Mapping[str, Any], folder: Path) -> 
         base["simulation"].pop("sources", None)
     if "gaps_file" in files:  # the real gaps, in place of a preset's random ones
         base["simulation"].pop("dead_time", None)
+    scan = own.get("scan")
+    if isinstance(scan, Mapping) and isinstance(scan.get("attitude_file"), str | Path):
+        base["simulation"].pop("scan", None)  # The table takes the place of a preset's law.
+        table = {"attitude_file": str(folder / Path(scan["attitude_file"]).expanduser())}
+        given = overlay(given, {"simulation": {"scan": table}})
     return overlay(overlay(base, given), {"simulation": files})
 
 
 def scale_of(simulation: Simulation, count: int) -> float:
-    if simulation.scan.law == "gaia":
+    if not simulation.scan.is_scalable:
         return 1.0
     smallest = min(1.0, SMALLEST_SCALE * simulation.field_size**2)
     return simulation.scale or min(1.0, max(smallest, count / simulation.sources_at_full_scale))
 
 
-def _mission(simulation: Simulation, values: Mapping[str, Any]) -> dict[str, Any]:
-    """Defaults that agree with what ``[mission]`` states."""
+def _mission(simulation: Simulation, values: Mapping[str, Any], table: TabulatedLaw | None) -> dict[str, Any]:
+    """Defaults that agree with what ``[mission]`` states. An attitude table has its own start and end."""
     stated = values.get("mission")
     given = (
         {key: value for key, value in stated.items() if type(value) is int}
         if isinstance(stated, Mapping)
         else {}
     )
-    start_ns = given.get("start_tcb_ns", year_to_ns(simulation.start_year))
-    end_ns = given.get("end_tcb_ns", start_ns + round(simulation.years * YEAR_NS))
+    start_ns = year_to_ns(simulation.start_year)
+    if table and "start_year" not in simulation.model_fields_set:
+        start_ns = int(table.times_ns[0])
+    start_ns = given.get("start_tcb_ns", start_ns)
+    end_ns = start_ns + round(simulation.years * YEAR_NS)
+    if table and "years" not in simulation.model_fields_set:
+        end_ns = max(int(table.times_ns[-1]), start_ns + 1)
+    end_ns = given.get("end_tcb_ns", end_ns)
     return {
         "start_tcb_ns": start_ns,
         "end_tcb_ns": end_ns,
@@ -261,7 +322,8 @@ def _with_knots(recipe: Recipe) -> Settings:
         if attitude.reference == "none" and spin_deg > least and "order" not in attitude.model_fields_set:
             changes["order"] = 6  # the spline must follow the spin
         changes["knot_interval_s"] = float(f"{spin_deg / spin_deg_s:.3g}")
-        has_gaps = simulation.dead_time or simulation.gap or simulation.gaps_file
+        has_pauses = np.diff(recipe.law.pauses_ns).any()
+        has_gaps = simulation.dead_time or simulation.gap or simulation.gaps_file or has_pauses
         is_free = (
             attitude.reference != "none" and "min_transits_per_interval" not in attitude.model_fields_set
         )
@@ -285,14 +347,31 @@ def _faults(recipe: Recipe) -> Iterator[str]:
     known = mission.start_tcb_ns > GAIA_START_NS - DAY_NS and mission.end_tcb_ns <= GAIA_END_NS + DAY_NS
     if simulation.scan.law == "gaia" and not known:
         yield f'the real scanning law runs {GAIA_SPAN} only; for other years set scan.law = "revolving"'
-    length_deg = math.degrees(focal_plane.field_length_mm(simulation) / (1000 * instrument.focal_length_m))
+    if isinstance(law, TabulatedLaw):
+        has, needs = law.times_ns[[0, -1]], (mission.start_tcb_ns, mission.end_tcb_ns)
+        step_ns = np.median(np.diff(law.times_ns))
+        if has[0] - step_ns > needs[0] or has[1] + step_ns < needs[1]:
+            has_years, needs_years = (
+                " to ".join(f"{ns_to_year(t):.6f}" for t in span) for span in (has, needs)
+            )
+            yield (
+                f"the attitude in {simulation.scan.attitude_file} runs from {has_years}, and the "
+                f"mission from {needs_years}"
+            )
+    length_deg = math.degrees(recipe.layout.length_mm / (1000 * instrument.focal_length_m))
+    along_mm = np.abs(recipe.ccds["y_fpa_mm"].to_numpy()).max()
+    if along_mm / (1000 * instrument.focal_length_m) > FURTHEST_ETA_RAD and simulation.ccds_file:
+        yield (
+            f"a CCD of {simulation.ccds_file} is {along_mm:g} mm from the field's "
+            "centre; raise the focal length"
+        )
     if length_deg > 0.9 * instrument.basic_angle_deg:
         yield f"the fields, {length_deg:.3g} degrees long, overlap; raise the scale or the basic angle"
-    if focal_plane.furthest_zeta_rad(simulation, instrument) > WIDEST_ZETA_RAD:
-        yield "the fields are too wide; raise the scale or lower field_size"
+    if recipe.layout.furthest_zeta_rad(instrument) > WIDEST_ZETA_RAD:
+        yield "the fields are too wide; raise the scale or the focal length, or lower field_size"
     if law.spin_rad_s < 2.5 * law.precession_rad_s:
         yield "the spin is too slow beside the precession; raise the scale or the spin"
-    if instrument.n_columns * instrument.pixel_ac_mm > focal_plane.ROW_PITCH_MM:
+    if instrument.n_columns * instrument.pixel_ac_mm > focal_plane.ROW_PITCH_MM and not simulation.ccds_file:
         yield "the CCDs overlap; lower instrument.n_columns or pixel_ac_mm"
     if 4 * recipe.observations_per_source > MAX_OBSERVATIONS_PER_SOURCE:
         yield "the sources have too many observations; lower field_size, years or the spin"

@@ -68,6 +68,11 @@ class ScanningLaw:
         return np.array([phase.start_ns for phase in self.phases[1:]], np.int64)
 
     @property
+    def pauses_ns(self) -> Ints:
+        """[pause, 2]: where the scan is not steady. A change of phase takes no time."""
+        return np.column_stack([self.breaks_ns, self.breaks_ns])
+
+    @property
     def precession_rad_s(self) -> float:
         return self.precession * SUN_RAD_S
 
@@ -142,5 +147,6 @@ def scanning_law(scan: Scan, scale: float, start_ns: int) -> ScanningLaw:
     if scan.law == "gaia":
         return GAIA
     spin_rad_s = math.radians(scan.spin_arcsec_s / 3600) * math.sqrt(scale)
-    phase = Phase(start_ns, start_ns, 0.0, 0.0)
-    return ScanningLaw((phase,), spin_rad_s, math.radians(scan.solar_aspect_deg), scan.precession)
+    sense = 1 if scan.precession > 0 else -1
+    phase = Phase(start_ns, start_ns, scan.precession_phase_deg, scan.spin_phase_deg, sense)
+    return ScanningLaw((phase,), spin_rad_s, math.radians(scan.solar_aspect_deg), abs(scan.precession))

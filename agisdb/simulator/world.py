@@ -35,8 +35,7 @@ from . import attitude, focal_plane
 from .gaps import dead_edges
 from .injection import OF_SOURCE, Injected
 from .readout import Readout, read_out
-from .recipe import Recipe
-from .scanning import ScanningLaw
+from .recipe import Law, Recipe
 
 STEP_SPIN_RAD = math.radians(30)
 ABERRATION_RAD = 2e-4  # a bound, the light deflection included
@@ -70,26 +69,30 @@ class Sightings(NamedTuple):
 class Survey:
     """Where the fields point, step by step, and when nothing is observed: enough to list the transits."""
 
-    def __init__(self, recipe: Recipe, gaps_ns: Ints, law: Spline | ScanningLaw) -> None:
+    def __init__(self, recipe: Recipe, gaps_ns: Ints, law: Spline | Law) -> None:
         self.recipe, simulation = recipe, recipe.simulation
         mission, instrument = recipe.settings.mission, recipe.settings.instrument
-        self.ccds = focal_plane.ccd_table(simulation, instrument, recipe.law)
+        self.ccds = recipe.ccds
         self.lines = observation_lines(self.ccds, instrument)
-        self.plane = focal_plane.focal_plane(self.lines, simulation, instrument, recipe.law)
+        axis_per_spin = recipe.law.precession_rad_s / recipe.law.spin_rad_s
+        self.plane = focal_plane.focal_plane(self.lines, simulation, instrument, axis_per_spin)
         self.step_ns = step_ns = min(recipe.span_ns, int(STEP_SPIN_RAD / recipe.law.spin_rad_s * SECOND_NS))
-        slews_ns = recipe.law.breaks_ns[:, None] + np.array([-step_ns, step_ns]) * 9 // 8
+        slews_ns = recipe.law.pauses_ns + np.array([-step_ns, step_ns]) * 9 // 8
         self.dead_ns = dead_edges(np.vstack([gaps_ns, slews_ns]), mission.start_tcb_ns, mission.end_tcb_ns)
-        band = focal_plane.furthest_zeta_rad(simulation, instrument) + self.plane.drift
+        band = recipe.layout.furthest_zeta_rad(instrument) + self.plane.drift
         edges_ns = np.append(np.arange(mission.start_tcb_ns, mission.end_tcb_ns, step_ns), mission.end_tcb_ns)
         self.index = _scan_index(law, edges_ns, band + recipe.law.precession_rad_s * step_ns / SECOND_NS)
 
-    def crossings(self, sources: pa.Table, states: Floats) -> tuple[Crossings, Readout]:
-        """Of the fields' centres, less those that are lost. Some will miss the CCDs, or fall in a gap."""
+    def crossings(
+        self, sources: pa.Table, states: Floats, *, with_lost: bool = False
+    ) -> tuple[Crossings, Readout]:
+        """Of the fields' centres, by default less the lost ones. Some will miss the CCDs, or fall in a gap.
+        """
         every = self._candidates(states)
         owner = np.repeat(np.arange(len(states)), every.of_source)
         occasion = 2 * ((every.time_ns - self.index.edges_ns[0]) // self.step_ns) + every.field
         readout = read_out(self.recipe, sources, owner, occasion)
-        if readout.is_kept.all():
+        if with_lost or readout.is_kept.all():
             return every, readout
         kept = np.flatnonzero(readout.is_kept)
         counts = np.bincount(owner[kept], minlength=len(states))
@@ -131,7 +134,7 @@ class World:
         self.survey = Survey(recipe, inputs.gaps_ns, self.law)
         self.ccds, self.lines, dead_ns = self.survey.ccds, self.survey.lines, self.survey.dead_ns
         self.effects = [
-            Injected(effect, settings, self.lines, simulation.seed) for effect in recipe.injections
+            Injected(effect, settings, self.lines, recipe.noise_seed) for effect in recipe.injections
         ]
         self.attitude = Attitude(self.law)  # the disturbances are small, and are added to the field angles
         kicks = pa.Table.from_pylist(
@@ -167,7 +170,7 @@ class World:
         line = line[first].astype(np.int64)
         row = self.lines["ccd_row"].to_numpy().astype(np.int64)[line]
         ticks = (times_ns[first] - self.recipe.settings.mission.start_tcb_ns) // TRANSIT_TICK_NS
-        ids = ticks << 17 | (1 - line % 2) << 15 | row << 12 | mu[first].astype(np.int64) & 0xFFF
+        ids = ticks << 17 | (1 - line % 2) << 15 | (row & 7) << 12 | mu[first].astype(np.int64) & 0xFFF
         return np.repeat(ids, np.diff(first, append=len(crossing)))
 
     def described(
@@ -176,7 +179,13 @@ class World:
         """With the columns that effects' expressions use, but for ``window_class``."""
         columns = dict(zip(observations.column_names, observations.columns, strict=True))
         columns |= derived_columns(
-            wanted, observations, self.recipe.settings, self.lines, self.attitude, self.model.ephemeris
+            wanted,
+            observations,
+            self.recipe.settings,
+            self.lines,
+            self.attitude,
+            self.model.ephemeris,
+            lambda name: sources[name].to_numpy()[owner],
         )
         columns |= {name: sources[name].take(owner) for name in OF_SOURCE if name in wanted}
         for name in {"sigma_al", "sigma_ac"}.intersection(wanted):
@@ -184,7 +193,7 @@ class World:
         return pa.table(columns)
 
 
-def _scan_index(law: Spline | ScanningLaw, edges_ns: Ints, band_rad: float) -> ScanIndex:
+def _scan_index(law: Spline | Law, edges_ns: Ints, band_rad: float) -> ScanIndex:
     axes = Rotation.from_quat(law(edges_ns)).as_matrix().transpose(0, 2, 1)
     poles, in_plane = np.ascontiguousarray(axes[:, 2]), np.ascontiguousarray(axes[:, :2].reshape(-1, 6))
     interval = law.knots.locate(edges_ns)[0] if isinstance(law, Spline) else np.arange(len(edges_ns))

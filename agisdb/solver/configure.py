@@ -112,8 +112,9 @@ def with_features(state: State, writer: Writer, executor: Executor, *, new_keys:
     if setup.terms.plan.is_empty:
         return state.without("features")
     stored = state.tables["observation_columns"].column_names
+    ephemeris = setup.ephemeris if state.is_mission else None
     inputs = features.Inputs(
-        setup.terms.plan, state.settings, state.tables["lines"], stored, attitude_of(state), setup.ephemeris
+        setup.terms.plan, state.settings, state.tables["lines"], stored, attitude_of(state), ephemeris
     )
     files, keys = features.build(inputs, state.partitions, writer.new_set("features"), executor)
     if new_keys and keys:

@@ -18,7 +18,7 @@ from ..models.sources import column
 from ..models.units import SECOND_NS
 from ..store.state import State
 from ..udfs.support.jit import Ints
-from ..udfs.support.tuples import ACROSS, ALONG, BOTH, Terms
+from ..udfs.support.tuples import SIDES, Terms
 from ..udfs.transits.layout import N_COLUMNS, TRACK_CCDS, Plan
 from .following import transit_s
 from .unknowns import Unknowns
@@ -115,7 +115,7 @@ class TermPlan:
         for term, (group_of_run, cells) in self._groups.items():
             own = int(np.flatnonzero(terms.offset == model.offsets[term])[-1])
             direction, (keys, intervals, _, _, width) = terms.direction[own], model.layouts[term].shape
-            sides = {ALONG: [0], ACROSS: [1], BOTH: [0, 1]}[direction]
+            sides = SIDES[direction]
             run_groups = 0 if self._detail is Detail.FULL else cells.shape[0]
             means = keys * intervals * run_groups or model.layouts[term].size // width
             cell_slot = _taken(cell_slots, sides) if means > 1 else -1

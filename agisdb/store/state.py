@@ -16,8 +16,8 @@ from ..errors import AgisError, InputError
 from ..sql import identifier, statement
 from .files import FileEntry, attached, read_table, refuse_unusable, storage_errors
 
-FORMAT_VERSION = 3
-PLAIN_VERSION, NEEDING_LATEST = 2, ("orbits", "draft_orbits", "prior")  # the second are kinds of set
+FORMAT_VERSION = 4  # A database states the lowest format that can hold it.
+NEEDING_THREE = ("orbits", "draft_orbits", "prior")  # These are kinds of set.
 STATE_FILE = "state.duckdb"
 MISSION, EPOCHS = "mission", "epoch astrometry"
 # The kinds of set of an unfinished search for orbits, and those that they become.
@@ -127,14 +127,21 @@ class State:
     def without(self, *kinds: str) -> "State":
         return replace(self, files=tuple(entry for entry in self.files if entry.kind not in kinds))
 
+    @property
+    def _lowest_format(self) -> int:
+        if any("east" in effect for effect in self.notes["settings"].get("calibration", ())):
+            return 4
+        return 3 if any(map(self.has, NEEDING_THREE)) else 2
+
     def changes_from(self, before: "State | None") -> dict[str, pa.Table | None]:
         """The tables that a commit must write."""
         old = before.tables if before else {}
         changes: dict[str, pa.Table | None] = dict.fromkeys(old.keys() - self.tables.keys())
         changes |= {name: table for name, table in self.tables.items() if old.get(name) is not table}
         changes["files"] = pa.table(list(zip(*self.files, strict=True)) or [()] * len(_FILES), _FILES)
-        version = FORMAT_VERSION if any(map(self.has, NEEDING_LATEST)) else PLAIN_VERSION
-        changes["meta"] = pa.table({"format_version": [version], "notes": [json.dumps(self.notes)]})
+        changes["meta"] = pa.table(
+            {"format_version": [self._lowest_format], "notes": [json.dumps(self.notes)]}
+        )
         return changes
 
     def verify_sizes(self) -> None:

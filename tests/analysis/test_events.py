@@ -138,3 +138,24 @@ def test_the_default_threshold_allows_for_the_number_of_trials(intervals):
     threshold = search.default_threshold(intervals)
     expected_by_chance = search.TRIALS_PER_INTERVAL * intervals * math.erfc(threshold / math.sqrt(2))
     assert threshold == 6 if intervals == 5000 else expected_by_chance == pytest.approx(0.01)
+
+
+ATTITUDE_NOISE = {"years": 0.8, "attitude_noise": {"rms_mas": 0.1, "correlation_time_s": 3000}}
+
+
+def test_attitude_noise_is_no_event(tmp_path):
+    database = agisdb.simulate(tmp_path / "m.agis", config={"simulation": ATTITUDE_NOISE})
+    database.solve()
+    assert database.find_events().to_pylist() == []
+
+
+def test_true_events_are_found_beside_attitude_noise(tmp_path):
+    events = {"clank": [{"count": 4, "angle_mas": 3}], "hit": [{"count": 4, "rate_mas_s": 0.002}]}
+    database = agisdb.simulate(tmp_path / "m.agis", config={"simulation": ATTITUDE_NOISE | events})
+    database.solve()
+    found, true = (
+        database.find_events().to_pandas(),
+        database.sql("FROM true_events ORDER BY obs_time_tcb").df(),
+    )
+    assert found.kind.tolist() == true.kind.tolist()
+    assert (found.obs_time_tcb - true.obs_time_tcb).abs().max() < 3000e9

@@ -6,6 +6,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
+from outside import rse
 from pygaia.errors.astrometric import parallax_uncertainty
 
 import agisdb
@@ -78,14 +79,35 @@ def test_errors_by_ecliptic_latitude_are_those_of_the_gaia_mission_paper():
 
 
 @pytest.mark.reference
-def test_the_preset_gaia_has_the_errors_of_dr3(shared):
-    path = shared / "catalogues/gdr3_sm.fits"
-    config = {"mission": {"ref_epoch": 2016.0}, "simulation": {**DR3, "sky": str(path)}}
-    ours, real = agisdb.forecast("gaia", config=config).to_pandas(), fits.getdata(path)
-    real = pd.Series(real["parallax_error"].astype(float), real["source_id"].astype(np.int64))
-    ratios = (ours.parallax_error / real[ours.source_id].to_numpy()).groupby(np.floor(ours.phot_g_mean_mag))
-    medians = ratios.median()[ratios.size() >= 20]
-    assert len(medians) == 6 and medians.between(0.85, 1.15).all(), medians
+def test_the_preset_gaia_has_the_transits_errors_and_correlations_of_dr3(shared):
+    files = {"sky": "catalogues/gdr3_sm.fits", "gaps_file": "scanning/edr3_gaps_all.csv"}
+    simulation = DR3 | {key: str(shared / name) for key, name in files.items()}
+    ours = agisdb.forecast(
+        "gaia", config={"mission": {"ref_epoch": 2016.0}, "simulation": simulation}
+    ).to_pandas()
+    rows, correlations = (
+        fits.getdata(shared / files["sky"]),
+        [name for name in ours if name.endswith("_corr")],
+    )
+    names = ["astrometric_matched_transits", "parallax_error", *correlations]
+    real = pd.DataFrame(
+        {name: rows[name].astype(float) for name in names}, rows["source_id"].astype(np.int64)
+    )
+    classes = np.digitize(ours.phot_g_mean_mag, [18, 19, 20])
+    for number, scatter in enumerate([0.081, 0.104, 0.153, 0.23]):
+        own = ours[classes == number].set_index("source_id")
+        theirs = real.loc[own.index]
+        assert (own.n_transits / theirs.astrometric_matched_transits).median() == pytest.approx(1, abs=0.03)
+        assert (own.parallax_error / theirs.parallax_error).median() == pytest.approx(1, abs=0.05)
+        assert rse((own[correlations] - theirs[correlations]).stack().dropna()) < scatter
+
+
+def test_expected_losses_are_the_mean_of_drawn_ones():
+    drawn, expected = (
+        forecast(None, 1000, lost_transits=0.3, forecast_losses=each) for each in ("drawn", "expected")
+    )
+    assert expected.n_transits.mean() == pytest.approx(drawn.n_transits.mean(), rel=0.01)
+    assert (drawn.parallax_error / expected.parallax_error).median() == pytest.approx(1.01, abs=0.015)
 
 
 def test_the_presets_give_their_published_errors():

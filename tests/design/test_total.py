@@ -7,7 +7,7 @@ import pytest
 from scipy.special import sph_harm_y
 
 import agisdb
-from agisdb.design.total.spectrum import Spectrum
+from agisdb.analysis.systematics.spectrum import Spectrum
 from agisdb.normal.krylov import Goal
 
 NAMES = ("ra", "dec", "parallax", "pmra", "pmdec")

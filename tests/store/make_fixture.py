@@ -50,6 +50,7 @@ def main(archive, names):
             "stopped": lambda: stored.stopped(folder),
             "open": lambda: stored.open_weights(folder),
             "prior": lambda: stored.prior(folder, solved),
+            "sky": lambda: stored.sky(folder, solved),
             "orbits": lambda: stored.orbits(folder),
         }
         for database in [makers[name]() for name in names]:

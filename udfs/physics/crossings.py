@@ -47,15 +47,16 @@ class Sweep(NamedTuple):
 
 
 class FocalPlane(NamedTuple):
-    """Fields are indexed 0 (following) and 1 (preceding); a field's strips start with its sky mapper."""
+    """Fields are indexed 0 (following) and 1 (preceding). A strip here is CCDs that share their eta."""
 
     half_basic_angle: float
+    n_mappers: int  # So many strips, the first ones, are the field's sky mappers.
     eta: Floats  # [field, strip, gate]
     cos_phi: Floats
     sin_phi: Floats
     line: Ints  # [field, strip, gate, row], -1 where there is no CCD
-    first_row_zeta: Floats  # [field]; rows follow towards lower zeta
-    row_pitch: float
+    row_zeta: Floats  # [field, strip, row]: that of the CCD's middle, and infinite where there is none
+    band: Floats  # [field, 2]: an image that is beyond these zeta in the field's centre is not observed
     pixels_per_rad: float
     half_columns: float
     mu_centre: float
@@ -85,7 +86,9 @@ class Work(NamedTuple):
     time_ns: Ints
     interval: Ints
     crossing: Ints
-    place: Ints  # flat index of [field, strip, gate]
+    field: Ints
+    strip: Ints
+    gate: Ints
     cos_phi: Floats
     sin_phi: Floats
     q: Floats  # [component and then its rate per ns, row]
@@ -107,7 +110,7 @@ class Found(NamedTuple):
 
 
 def new_work(rows: int) -> Work:
-    arrays: list[Ints] = [*np.zeros((4, rows), np.int64), *np.zeros((2, rows)), np.zeros((8, rows))]
+    arrays: list[Ints] = [*np.zeros((6, rows), np.int64), *np.zeros((2, rows)), np.zeros((8, rows))]
     return Work(*arrays, *np.zeros((4, rows)))
 
 
@@ -238,21 +241,37 @@ def _approach(sweep: Sweep, first: int, n: int, at_centres: Floats, u: Floats, w
 
 
 @stage
+def nearest_row(plane: FocalPlane, field: int, strip: int, zeta: float) -> tuple[int, float]:
+    """The row of the CCD that an image is on, or -1 if there is none, and its pixels from the middle."""
+    nearest, offset = 0, math.inf
+    for row in range(plane.row_zeta.shape[2]):
+        own = zeta - plane.row_zeta[np.uint64(field), np.uint64(strip), row]
+        nearest = row if abs(own) < abs(offset) else nearest
+        offset = own if abs(own) < abs(offset) else offset
+    pixels = offset * plane.pixels_per_rad
+    return nearest if abs(pixels) < plane.half_columns else -1, pixels
+
+
+@stage
+def is_read_out(plane: FocalPlane, field: int, zeta: float) -> bool:
+    """Of a transit with this zeta in the field's centre."""
+    return plane.band[field, 0] < zeta < plane.band[field, 1]
+
+
+@stage
 def _aim_at_lines(plane: FocalPlane, fields: Ints, gates: Ints, centres: Work, n: int, work: Work) -> int:
-    _, n_strips, n_gates, n_rows = plane.line.shape
-    count = 0
+    n_strips, count = plane.line.shape[1], 0
     for i in range(n):
         crossing = centres.crossing[i]
         field, gate = fields[crossing], gates[crossing]
-        rows_down = (plane.first_row_zeta[field] - math.asin(centres.sin_zeta[i])) / plane.row_pitch
-        if not abs(rows_down - 0.5 * (n_rows - 1)) < 0.5 * n_rows + plane.drift / plane.row_pitch:
+        if not is_read_out(plane, field, math.asin(centres.sin_zeta[i])):
             continue
         ns_per_rad = 1.0 / centres.eta_rate[i]
         for strip in range(n_strips):
             delay_ns = centres.step_ns[i] + plane.eta[field, strip, gate] * ns_per_rad
             work.time_ns[count] = centres.time_ns[i] + int(delay_ns)
             work.interval[count], work.crossing[count] = centres.interval[i], crossing
-            work.place[count] = (field * n_strips + strip) * n_gates + gate
+            work.field[count], work.strip[count], work.gate[count] = field, strip, gate
             work.cos_phi[count] = plane.cos_phi[field, strip, gate]
             work.sin_phi[count] = plane.sin_phi[field, strip, gate]
             count += 1
@@ -262,22 +281,15 @@ def _aim_at_lines(plane: FocalPlane, fields: Ints, gates: Ints, centres: Work, n
 @stage
 def _keep_on_ccds(model: Model, n: int, work: Work, out: Found, at: int) -> int:
     plane, dead, gap = model.plane, model.sweep.dead_ns, 0
-    _, n_strips, n_gates, n_rows = plane.line.shape
-    lines, per_pitch = plane.line.reshape(-1), 1.0 / plane.row_pitch
     for i in range(n):
         if not abs(work.step_ns[i]) <= LAST_STEP_NS:
             continue
         while dead[gap] <= work.time_ns[i]:
             gap += 1
-        zeta = math.asin(work.sin_zeta[i]) - plane.first_row_zeta[int(work.place[i] >= n_strips * n_gates)]
-        rows_down = 0.5 - zeta * per_pitch
-        if gap % 2 or not 0.0 <= rows_down < n_rows:
+        row, pixels = nearest_row(plane, work.field[i], work.strip[i], math.asin(work.sin_zeta[i]))
+        if gap % 2 or row < 0:
             continue
-        row = int(rows_down)
-        line = lines[work.place[i] * n_rows + row]
-        pixels = (zeta + row * plane.row_pitch) * plane.pixels_per_rad
-        if line < 0 or abs(pixels) >= plane.half_columns:
-            continue
+        line = plane.line[work.field[i], work.strip[i], work.gate[i], row]
         out.time_ns[at], out.rest_ns[at] = work.time_ns[i], work.step_ns[i]
         out.crossing[at], out.line[at], out.mu[at] = work.crossing[i], line, plane.mu_centre + pixels
         out.mu_per_ns[at] = work.zeta_rate[i] * plane.pixels_per_rad

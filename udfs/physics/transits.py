@@ -12,8 +12,8 @@ move an image across scan by under 0.4 arcsec. The derivatives of a run are thos
 import math
 from typing import NamedTuple
 
-from ..support.jit import Floats, Ints, kernel
-from .crossings import Crossings, FocalPlane
+from ..support.jit import Floats, Ints, entry, stage
+from .crossings import Crossings, FocalPlane, is_read_out, nearest_row
 from .direction import LIGHT_DAYS_PER_AU, MAS, PARALLAX, PMDEC, PMRA, PX, PY, PZ, YEARS_PER_NS, north
 
 
@@ -33,7 +33,7 @@ class Geometry(NamedTuple):
     """By run."""
 
     crossing: Ints
-    strip: Ints  # of its first CCD, like the row; 0 is the sky mapper
+    strip: Ints  # of its first CCD, like the row
     row: Ints
     n_ccds: Ints
     time_ns: Ints  # the mean over its CCDs, like the next two
@@ -46,13 +46,13 @@ class Geometry(NamedTuple):
     factor_ac: Floats
 
 
-@kernel
+@stage
 def _locate(course: Course, steps: float) -> tuple[int, float]:
     k = min(max(int(steps), 0), len(course.pole) - 1)
     return k, steps - k
 
 
-@kernel
+@stage
 def _pole(course: Course, steps: float) -> tuple[float, float, float]:
     k, f = _locate(course, steps)
     c = course.pole
@@ -63,7 +63,7 @@ def _pole(course: Course, steps: float) -> tuple[float, float, float]:
     )
 
 
-@kernel
+@stage
 def _observer(course: Course, steps: float, at: int) -> tuple[float, float, float]:
     k, f = _locate(course, steps)
     c = course.observer
@@ -74,19 +74,12 @@ def _observer(course: Course, steps: float, at: int) -> tuple[float, float, floa
     )
 
 
-@kernel
-def _on_ccd(plane: FocalPlane, field: int, strip: int, s: float) -> tuple[int, float]:
-    """The row, or -1 where there is no CCD, and the pixels from its middle."""
-    zeta = s + s * s * s / 6 if abs(s) < 0.02 else math.asin(s)
-    rows_down = 0.5 + (plane.first_row_zeta[field] - zeta) / plane.row_pitch
-    if not 0.0 <= rows_down < plane.line.shape[3]:
-        return -1, 0.0
-    row = int(rows_down)
-    pixels = (0.5 + row - rows_down) * plane.row_pitch * plane.pixels_per_rad
-    return row if abs(pixels) < plane.half_columns and plane.line[field, strip, 0, row] >= 0 else -1, pixels
+@stage
+def _arcsine(s: float) -> float:
+    return s + s * s * s / 6 if abs(s) < 0.02 else math.asin(s)
 
 
-@kernel
+@stage
 def _direction(course: Course, state: Floats, time_ns: int) -> tuple[float, float, float]:
     steps, years = (time_ns - course.start_ns) / course.step_ns, (time_ns - course.epoch_ns) * YEARS_PER_NS
     east, up, near = MAS * years * state[PMRA], MAS * years * state[PMDEC], MAS * state[PARALLAX]
@@ -99,7 +92,7 @@ def _direction(course: Course, state: Floats, time_ns: int) -> tuple[float, floa
     return ux * scale, uy * scale, uz * scale
 
 
-@kernel
+@entry
 def follow(
     course: Course, plane: FocalPlane, run_of: Ints, states: Floats, crossings: Crossings, out: Geometry
 ) -> int:
@@ -117,10 +110,10 @@ def follow(
             s = x * ux + y * uy + z * uz
             tilt = 100 * ((y * z1 - z * y1) * ux + (z * x1 - x * z1) * uy + (x * y1 - y * x1) * uz)
             steps_per_rad = 1.0 / (tilt * s / (1 - s * s) - course.spin_rad_step)
-            for strip in range(plane.line.shape[1]):
+            for strip in range(plane.line.shape[1] if is_read_out(plane, field, _arcsine(s)) else 0):
                 delay = plane.eta[field, strip, 0] * steps_per_rad
                 x, y, z = _pole(course, centre + delay)
-                row, pixels = _on_ccd(plane, field, strip, x * ux + y * uy + z * uz)
+                row, pixels = nearest_row(plane, field, strip, _arcsine(x * ux + y * uy + z * uz))
                 while row >= 0 and dead[gap] <= time_ns + int(delay * course.step_ns):
                     gap += 1
                 if row < 0 or gap % 2:

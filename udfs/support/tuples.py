@@ -14,6 +14,7 @@ from .lanes import aligned
 
 MAX_DESIGN = 10  # nine solved parameters, and the radial motion
 ALONG, ACROSS, BOTH = 0, 1, 2
+SIDES = {ALONG: [ALONG], ACROSS: [ACROSS], BOTH: [ALONG, ACROSS]}
 SOLVED, NOT_YET, FEW_TRANSITS, TOO_FEW, SINGULAR = range(5)  # a source's status; stored, so never renumbered
 
 FORMER, PRESENT = range(2)  # the weights before a pass, and after it
@@ -29,7 +30,7 @@ N_KEYS, N_INTERVALS, N_LINE_GROUPS, N_COLUMN_GROUPS = range(4)
 COARSER, FINER, LOG2_CELLS, RECORDS_PER_CELL, FIRST_KEY, KEY_STRIDE = range(6)
 
 # Where a basis function comes from.
-LEGENDRE, OF_SOURCE, OF_OBSERVATION, GAMMA, PARALLAX_SHIFT = range(5)
+LEGENDRE, OF_SOURCE, OF_OBSERVATION, GAMMA, PARALLAX_SHIFT, ON_SKY = range(6)
 
 
 class Ephemeris(NamedTuple):
@@ -104,7 +105,7 @@ class Terms(NamedTuple):
     columns_per_cell: Floats
     group_of_line: Ints  # [term, line]
     row_kind: Ints  # for each row of ``Rows.basis``
-    row_feature: Ints  # its feature, or its Legendre degree
+    row_feature: Ints  # its Legendre degree, or its feature; on the sky that of east, which north follows
     n_source_features: int
     values: Floats  # of all parameters
     pairs: Ints  # [pair]: coarser term, finer term, log2 cells in a record, records a cell, key, key stride

@@ -236,7 +236,10 @@ def _fit(table: Table, source: int, at: Index, n: int, response: Floats, work: W
 def multiply(
     table: Table, shape: Shape, steps: Vectors, given: Singles, response: Floats, work: Work, sums: Vectors
 ) -> None:
-    """``given`` is added to each row's m, and may be empty. So the sums of no step are a right-hand side."""
+    """``given`` is added to each row's m, and may be empty. So the sums of no step are a right-hand side.
+
+    It leaves with each row's residual after the source's fit, times its weight.
+    """
     at = np.int64(0)
     for source in range(table.n_rows.size):
         along, n = table.n_along[source], table.n_rows[source]
@@ -253,6 +256,8 @@ def multiply(
             _term_values(table, shape.functions[function], at, along, n, steps.values, work)
         _fit(table, source, at, n, response, work)
         _to_pulls(table.weight[at:], shape.own_share, n, work)
+        for k in range(n if given.size else 0):
+            wide.store(given, at + k, wide.load(work.left, k))
         if shape.width == 8 * shape.powers:
             _product_sums(table, shape, at, n, work.of_attitude, sums.attitude)
         elif shape.width:

@@ -11,6 +11,7 @@ weights, which never lose an observation, and an excess variance. During the sea
 interval's throughout, lest the event's own interval count least. For the significance each has its own.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from ...models.attitude.model import Attitude
 from ...models.units import MAS, SECOND_NS
 from ...solver.weights import noise
 from ...udfs.support.jit import Floats, Ints
-from .scan import Residuals, joined
+from .scan import BINS_PER_INTERVAL, Residuals, joined
 from .shapes import POWERS, SHAPES, Shape, smeared, sudden
 
 HUBER = 2.5
@@ -227,13 +228,16 @@ class Window:
         reach = self.x[min(after + 3, len(self.x) - 1)] - self.x[max(after - 4, 0)]
         return trial._replace(x=trial.x - step / rate) if abs(step) < reach * abs(rate) else trial
 
-    def significance(self, trial: Trial, left: Floats) -> tuple[float, float]:
+    def significance(self, trial: Trial, left: Floats, common: Floats) -> tuple[float, float]:
         """Size over standard error, with all sources and without the one that says most.
 
-        The error is the formal one, or that from the scatter of the rows or the sources if it is larger.
+        The error is the formal one, or that from the scatter of the rows or the sources if it is larger. It
+        includes the variances that are ``common`` to the residuals of a time bin, by component.
         """
         source = np.unique(self.rows.source, return_inverse=True)[1]
         column = self.rows.gradient[:, trial.axis] * self._powers(trial, trial.shape.powers[:1])[:, 0]
+        bins = 4 * ((self.x - self.x[0]) * BINS_PER_INTERVAL).astype(np.int64) + self.rows.component
+        of_bins = np.resize(np.append(common, 0.0), bins.max() + 1)
         root, results = self._root_weights(left, even=False), []
         for _ in range(2):
             basis = _orthonormal(root[:, None] * self.splines)
@@ -242,13 +246,22 @@ class Window:
             pulls = template * root * left
             scatter = max(pulls @ pulls, np.sum(np.bincount(source, pulls) ** 2))
             floor = RANK_TOLERANCE * np.sum((root * column) ** 2) + np.finfo(float).tiny
-            results.append(abs(votes.sum()) / np.sqrt(np.max([template @ template, scatter, floor])))
+            variance = (
+                np.max([template @ template, scatter, floor])
+                + of_bins @ np.bincount(bins, template * root) ** 2
+            )
+            results.append(abs(votes.sum()) / np.sqrt(variance))
             root = np.where(source == np.argmax(votes * votes.sum()), 0.0, root)
         return results[0], results[1]
 
 
-def fit_event(rows: Residuals, attitude: Attitude, restraint: float, threshold: float) -> Event | None:
-    """The strongest event among some residuals, which are in order of time, if it is significant."""
+def fit_event(
+    rows: Residuals, attitude: Attitude, restraint: float, threshold: float, common: Mapping[str, Floats]
+) -> Event | None:
+    """The strongest event among some residuals, which are in order of time, if it is significant.
+
+    ``common`` has the variances of ``Window.significance``, by the kind of event.
+    """
     if not len(rows.time_ns) or rows.time_ns[0] == rows.time_ns[-1]:
         return None
     window = Window(rows, attitude, restraint)
@@ -260,7 +273,7 @@ def fit_event(rows: Residuals, attitude: Attitude, restraint: float, threshold: 
         if change < SETTLED:
             break
     coefficients, left = window.fit(trial, trial.shape.powers)
-    significance, without_best = window.significance(trial, left)
+    significance, without_best = window.significance(trial, left, common[trial.shape.kind])
     if significance < threshold or without_best < WITHOUT_BEST_SOURCE * threshold:
         return None
     return Event(

@@ -2,15 +2,20 @@
 
 One pass sums the residuals in time bins. A matched filter T runs over the bins: a step in the angle or in
 the rate, less the spline nearest to it. Without an event, sum(T w r) / sqrt(sum(T^2 w)) has a variance of
-one at most. Where it peaks, another pass fetches the single residuals for ``events_fit``.
+one at most. Where it peaks, another pass fetches the single residuals for ``fit``.
+
+Attitude noise that the knots cannot follow is common to a bin's residuals, and does not average down. It adds
+a sum(T^2 W^2) to the variance of sum(T w r), where W is a bin's weight. The filter's outputs over the whole
+mission give a, for each kind of event and each component, and an event's error includes it.
 """
 
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from ...engine.executor import Executor, one_blas_thread
 from ...engine.passes import Job
@@ -36,6 +41,7 @@ LOWEST_THRESHOLD = 4.0  # below it, noise alone passes in most knot intervals
 SCREEN = 0.6  # of the threshold: the bins and the even template lose some of an event
 # In knot intervals, to each side of a peak: the filter, other peaks, the fitted event, and its residuals.
 FILTER_REACH, PEAK_REACH, EVENT_REACH, WINDOW_REACH = 3, 2, 3, 6
+COMMON_QUANTILE = 0.8  # True events reach too few of the filter's outputs to move it.
 RESIDUALS_PER_PASS = 3_000_000
 FEWEST_SMEARED = 16  # along-scan observations, for an exposure to get knots at both ends
 EVENTS = pa.schema(
@@ -62,20 +68,43 @@ def _templates(order: int) -> Floats:
     return (shapes - Spline.fit(knots, times_ns, shapes)(times_ns)).reshape(count, BINS_PER_INTERVAL, -1)
 
 
-def _filtered(sums: pa.Table, knots: Knots) -> tuple[Floats, Ints]:
-    """For each knot interval, the filter's largest output and the number of residuals."""
+class Filtered(NamedTuple):
+    scores: Floats  # By knot interval, like the next: the filter's largest output.
+    counts: np.ndarray  # The number of residuals.
+    common_variances: dict[str, Floats]  # a, in mas^2, by the kind of event and by component
+
+
+def _filtered(sums: pa.Table, knots: Knots) -> Filtered:
     count, key, templates = len(knots.first), sums["key"].to_numpy(), _templates(knots.order)
-    bins = np.zeros((2, count + 2 * FILTER_REACH, 3, BINS_PER_INTERVAL))
-    bins.reshape(2, -1)[:, key + FILTER_REACH * 3 * BINS_PER_INTERVAL] = sums["v0"], sums["v1"]
-    scores = []
+    bins = np.zeros((3, count + 2 * FILTER_REACH, 3, BINS_PER_INTERVAL))
+    weights = sums["v1"].to_numpy()
+    bins.reshape(3, -1)[:, key + FILTER_REACH * 3 * BINS_PER_INTERVAL] = sums["v0"], weights, weights**2
+    scores, surpluses = [], []
     for start in range(0, count, 1 << 14):
         stop = min(start + (1 << 14), count)
-        signal, variance = (
-            sum(part[start + k : stop + k] @ template**power for k, template in enumerate(templates))
-            for power, part in enumerate(bins, 1)
+        signal, variance, per_common = (
+            np.sum(
+                [part[start + k : stop + k] @ template**power for k, template in enumerate(templates)], axis=0
+            )
+            for power, part in zip((1, 2, 2), bins, strict=True)
         )
         scores.append((np.abs(signal) / np.sqrt(variance + np.finfo(float).tiny)).max(axis=(1, 2)))
-    return np.concatenate(scores), np.bincount(key // (3 * BINS_PER_INTERVAL), sums["v2"].to_numpy(), count)
+        # This is the a at which an output would lie just on the quantile.
+        surplus = (signal**2 / chdtri(1, 1 - COMMON_QUANTILE) - variance) / np.where(
+            per_common > 0, per_common, np.nan
+        )
+        surpluses.append(surplus[:, :, ::2].astype(np.float32))
+    by_kind = zip(("clank", "hit"), np.split(np.concatenate(surpluses), 2, axis=2), strict=True)
+    return Filtered(
+        np.concatenate(scores),
+        np.bincount(key // (3 * BINS_PER_INTERVAL), sums["v2"].to_numpy(), count),
+        {kind: np.array([_common_variance(own[:, k]) for k in range(3)]) for kind, own in by_kind},
+    )
+
+
+def _common_variance(surpluses: Floats) -> float:
+    known = surpluses[np.isfinite(surpluses)]
+    return max(float(np.quantile(known, COMMON_QUANTILE)), 0.0) if len(known) else 0.0
 
 
 def _peaks(scores: Floats, level: float) -> Ints:
@@ -141,14 +170,14 @@ def search(state: State, executor: Executor, threshold: float | None) -> list[Ev
     knots, job, found = setup.knots, setup.residual_job(state), []
     with one_blas_thread():
         task = partial(events_scan.bin_sums, executor.share((job, knots)))
-        scores, counts = _filtered(executor.reduce(task, state.partitions, combined_sums), knots)
+        scores, counts, common = _filtered(executor.reduce(task, state.partitions, combined_sums), knots)
         threshold = threshold or default_threshold(int(np.count_nonzero(counts)))
         peaks = _peaks(scores, SCREEN * min(threshold, THRESHOLD))  # clipping caps the scores
         windows = _windows(state, executor, job, knots, _spans(peaks, WINDOW_REACH, knots), counts)
         for (start_ns, end_ns), rows in zip(
             knots.edges_ns[_spans(peaks, EVENT_REACH, knots)], windows, strict=True
         ):
-            event = fit_event(rows, attitude, job.parameters.model.restraint, threshold)
+            event = fit_event(rows, attitude, job.parameters.model.restraint, threshold, common)
             if event is not None and start_ns < event.obs_time_tcb < end_ns:
                 found.append(event)
     return _distinct(found, knots)

@@ -1,4 +1,4 @@
-"""The declared calibration and the injected effects, as the runs of CCDs see them."""
+"""The declared calibration, as the runs of CCDs see it."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -14,16 +14,15 @@ from ...config import MAX_CALIBRATION_PARAMETERS, Effect
 from ...errors import InputError
 from ...models import expressions
 from ...models.calibration import NO_KEYS, Layout, group_rows
-from ...models.instrument import STRIPS
 from ...simulator.injection import Injected, cell_keys, legendre_functions
-from ...simulator.settings import Injection
 from ...simulator.world import World
+from ...solver.blocks.term_model import DIRECTIONS
 from ...udfs.support.jit import Floats, Ints, Singles
-from ...udfs.support.tuples import ACROSS, ALONG
+from ...udfs.support.tuples import ACROSS, ALONG, BOTH, SIDES
 from ...udfs.transits.layout import BASIS_SLOT, CELL_SLOT, DEGREE, DIRECTION, N_COLUMNS, Table
 from ...udfs.transits.moments import add_cell_products
 from ..transits import Passage, Transits
-from .equations import Rows, checked, solved_effects
+from .equations import Rows, checked, solved_effects, strip_names
 
 
 class Ccds:
@@ -31,6 +30,7 @@ class Ccds:
 
     def __init__(self, world: World, passage: Passage, runs: Transits, wanted: Collection[str]) -> None:
         self._world, self._passage, self._wanted, self.runs = world, passage, wanted, runs
+        self.states = passage.states
         self.firsts = np.cumsum(runs.n_ccds) - runs.n_ccds
 
     @cached_property
@@ -48,7 +48,7 @@ class Ccds:
         return world.described(pa.table(columns), self._wanted, passage.sources, each.owner)
 
     def means(self, values: Floats) -> Floats:
-        return np.add.reduceat(values, self.firsts) / self.runs.n_ccds
+        return np.add.reduceat(values, self.firsts, axis=-1) / self.runs.n_ccds
 
 
 class Declared(NamedTuple):
@@ -61,12 +61,15 @@ class Declared(NamedTuple):
 
     @classmethod
     def of(cls, effect: Effect, world: World, piece_of_strip: Ints) -> "Declared":
-        first = np.searchsorted(piece_of_strip, piece_of_strip)
-        leader = {STRIPS[1 + strip]: STRIPS[1 + first[strip]] for strip in range(1, len(first))}
+        first_of_piece: dict[int, str] = {}
+        named = zip(strip_names(world), piece_of_strip[world.survey.plane.n_mappers :], strict=True)
+        leader = {name: first_of_piece.setdefault(piece, name) for name, piece in named}
         strips = pa.array([leader.get(name, name) for name in world.lines["strip"].to_pylist()])
         lines = world.lines.set_column(world.lines.schema.get_field_index("strip"), "strip", strips)
         settings = world.recipe.settings
-        return cls(Layout(effect, settings, lines), Layout(effect, settings, world.lines), *checked(effect))
+        return cls(
+            Layout(effect, settings, lines), Layout(effect, settings, world.lines), *checked(effect, settings)
+        )
 
     def with_keys(self, keys: pa.Table) -> "Declared":
         return self._replace(layout=replace(self.layout, keys=keys), real=replace(self.real, keys=keys))
@@ -94,7 +97,7 @@ class Declared(NamedTuple):
         return self.layout.cell_of(runs.time_ns, runs.line, runs.mu, key)
 
     def functions(self, ccds: Ccds) -> list[Floats]:
-        """By run. Legendre's first, which is one, is left out."""
+        """By run; on the sky, [along or across, run]. Legendre's first, which is one, is left out."""
         if not self.basis:
             return legendre_functions(ccds.runs.mu, self.layout)[1:]
         found = expressions.evaluate(self.basis, ccds.table, "DOUBLE")
@@ -102,11 +105,15 @@ class Declared(NamedTuple):
         for expression, values in zip(self.basis, means, strict=True):
             if not (np.abs(values) < 1e30).all():
                 raise InputError(f"{expression.origin} is infinite or not a number for some observations")
+        if self.real.effect.is_on_sky:
+            return [
+                -ccds.runs.in_field(east, north) for east, north in zip(means[::2], means[1::2], strict=True)
+            ]
         return means
 
     def takes_up(self, injected: Injected) -> bool:
         """Whether the true parameters are a solution, which leaves nothing to the sources."""
-        fields = ("direction", "cells", "interval_days", "columns_per_cell", "basis")
+        fields = ("direction", "cells", "interval_days", "columns_per_cell", "basis_names")
         alike = all(getattr(self.real.effect, name) == getattr(injected.effect, name) for name in fields)
         if not alike or (values := injected.static_values) is None:
             return False
@@ -134,27 +141,31 @@ class Calibration:
         self.columns = {
             name for each in self.effects for sql in each.cells + each.basis for name in sql.columns
         }
-        self._functions, in_use = [], {ALONG: [0, 0], ACROSS: [0, 0]}
+        self._functions, in_use = [], np.zeros((2, 2), np.int64)  # [along or across, cells or bases]
         for each in self.effects:
-            effect = each.layout.effect
-            direction, about = (
-                ACROSS if effect.direction == "ac" else ALONG,
-                np.zeros((effect.n_basis, N_COLUMNS), int),
+            effect, constants = each.layout.effect, 0 if each.basis else 1
+            sides, about = (
+                SIDES[DIRECTIONS[effect.direction]],
+                np.zeros((effect.n_basis, N_COLUMNS), np.int64),
             )
-            (cell, basis), constants = in_use[direction], 0 if each.basis else 1
-            about[:, DIRECTION], about[:, CELL_SLOT], about[:, DEGREE] = direction, cell, range(len(about))
+            cell, basis = in_use[sides].max(axis=0)
+            about[:, DIRECTION] = DIRECTIONS[effect.direction]
+            about[:, CELL_SLOT], about[:, DEGREE] = cell, range(len(about))
             about[:, BASIS_SLOT] = [*[-1] * constants, *range(basis, basis + len(about) - constants)]
-            in_use[direction] = [cell + 1, basis + len(about) - constants]
+            in_use[sides] = cell + 1, basis + len(about) - constants
             self._functions.append(about)
         self.functions = np.vstack([np.zeros((0, N_COLUMNS), np.int64), *self._functions])
-        self._slots = np.max(list(in_use.values()), axis=0)
+        self._slots = in_use.max(axis=0)
+
+    def span(self, number: int) -> slice:
+        return slice(int(self.offsets[number]), int(self.offsets[number + 1]))
 
     def terms(self, ccds: Ccds, rows: Rows) -> tuple[Ints, Singles]:
         """The table's cells and basis functions."""
         cells = np.zeros((2, self._slots[0], len(ccds.firsts)), np.uint32)
         basis = np.zeros((2, self._slots[1], len(ccds.firsts)), np.float32)
         for each, about, offset in zip(self.effects, self._functions, self.offsets, strict=False):
-            side = int(about[0, DIRECTION] == ACROSS)
+            side = SIDES[about[0, DIRECTION]]
             cells[side, about[0, CELL_SLOT]] = offset + each.cell_of(ccds) * len(about)
             for slot, values in zip(
                 about[about[:, BASIS_SLOT] >= 0, BASIS_SLOT], each.functions(ccds), strict=True
@@ -165,8 +176,11 @@ class Calibration:
     def normals(self, table: Table) -> sparse.csr_array:
         """N_cc of a table's rows."""
         total = sparse.csr_array((self.size, self.size))
-        for direction in np.unique(self.functions[:, DIRECTION]):
-            about = self.functions[self.functions[:, DIRECTION] == direction]
+        for direction in (ALONG, ACROSS):
+            about = self.functions[np.isin(self.functions[:, DIRECTION], (direction, BOTH))]
+            if not len(about):
+                continue
+            about[:, DIRECTION] = direction
             is_one_effect = not about[:, CELL_SLOT].any()
             total += self._within_cells(table, about) if is_one_effect else self._of_any(table, about)
         return total
@@ -189,28 +203,3 @@ class Calibration:
         starts = np.arange(0, values.size + 1, len(about))
         design = sparse.csr_array((values.ravel(), places.ravel(), starts), (len(values), self.size))
         return sparse.csr_array(design.T @ design)
-
-
-class Offsets:
-    """Of the injected effects that the calibration does not simply take up, less those that are frozen."""
-
-    def __init__(self, world: World, calibration: Calibration) -> None:
-        settings, self.effects = world.recipe.settings, dict[str, list[tuple[float, Injected]]]()
-        self.names = [each.effect.name for each in world.effects]
-        for each in world.effects:
-            if not any(declared.takes_up(each) for declared in calibration.effects):
-                self.effects.setdefault(each.effect.name, []).append((1.0, each))
-        for effect in settings.calibration:
-            if effect.frozen and effect.value:
-                applied = Injected(Injection(**effect.model_dump()), settings, world.lines, 0)
-                self.effects.setdefault(effect.name, []).append((-1.0, applied))
-        self.columns = {name for own in self.effects.values() for _, each in own for name in each.columns}
-
-    def of(self, ccds: Ccds, rows: Rows) -> Singles:
-        """The residuals that they cause, in mas: [effect, row]."""
-        offsets = np.zeros((2, len(self.effects), len(ccds.firsts)), np.float32)
-        for number, parts in enumerate(self.effects.values()):
-            for sign, each in parts:
-                side = int(each.effect.direction == "ac")
-                offsets[side, number] -= sign * ccds.means(each.offsets_mas(ccds.table))
-        return rows.pick(*offsets)

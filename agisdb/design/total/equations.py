@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...config import Effect, Legendre
+from ...config import Effect, Settings
 from ...models import expressions
 from ...models.calibration import sql_cells
 from ...models.instrument import angles_per_turn
 from ...models.spline import Knots
 from ...normal.blocks.attitude import powers_of
 from ...normal.table.pack import packed
-from ...simulator.injection import KNOWN
+from ...simulator.injection import known_columns
 from ...simulator.world import World
 from ...udfs.support.jit import Floats, Ints, Singles
 from ...udfs.transits.layout import Equations, Table
@@ -26,26 +26,41 @@ def solved_effects(world: World) -> list[Effect]:
     return [each for each in world.recipe.settings.calibration if not (each.frozen or each.diagnostic)]
 
 
-def checked(effect: Effect) -> tuple[list[expressions.Checked], list[expressions.Checked]]:
+def checked(
+    effect: Effect, settings: Settings
+) -> tuple[list[expressions.Checked], list[expressions.Checked]]:
     """Its SQL cells, and its SQL basis functions."""
-    origin, basis = f"the calibration effect {effect.name!r}", effect.basis
-    texts = () if isinstance(basis, Legendre) or basis == ("1",) else basis
+    origin, known = f"the calibration effect {effect.name!r}", known_columns(settings)
     cells, functions = (
-        [expressions.check(text, KNOWN, origin) for text in own] for own in (sql_cells(effect), texts)
+        [expressions.check(text, known, origin) for text in own]
+        for own in (sql_cells(effect), effect.basis_sql)
     )
     return cells, functions
 
 
+def strip_names(world: World) -> list[str]:
+    """For each of the focal plane's strips after the sky mappers, the name that its CCDs have."""
+    plane = world.survey.plane
+    return world.lines["strip"].take(plane.line[0, plane.n_mappers :].max(axis=(1, 2))).to_pylist()
+
+
 def piece_of_strip(world: World) -> Ints:
     """Which strips make one run. The sky mapper is always alone, since it measures in other directions."""
-    recipe, eta = world.recipe, world.survey.plane.eta[0, 1:, 0]
+    recipe, plane, names = world.recipe, world.survey.plane, strip_names(world)
+    distinct = list(dict.fromkeys(names))
     knot_rad = recipe.settings.attitude.knot_interval_s * recipe.law.spin_rad_s
-    count = math.ceil(1.1 * np.ptp(eta) / min(LONGEST_RUN * knot_rad, LONGEST_RUN_RAD))
+    eta = plane.eta[0, plane.n_mappers :, 0]
+    longest_rad = min(LONGEST_RUN * knot_rad, LONGEST_RUN_RAD)
+    count = math.ceil(1.1 * np.ptp(eta) / longest_rad)
     for effect in solved_effects(world):
-        used = {name for part in checked(effect) for each in part for name in each.columns}
+        used = {name for part in checked(effect, recipe.settings) for each in part for name in each.columns}
         if "column" in effect.cells or used & WITHIN_TRANSIT:
-            count = len(eta)
-    return np.append(0, 1 + np.arange(len(eta)) * np.clip(count, 1, len(eta)) // len(eta))
+            count = len(distinct)
+    ranks = np.array([distinct.index(name) for name in names])
+    pieces = 1 + ranks * np.clip(count, 1, len(distinct)) // len(distinct)
+    if max(np.ptp(eta[pieces == piece]) for piece in np.unique(pieces)) > 2 * longest_rad:
+        pieces = 1 + ranks  # The strips are spaced so unevenly that a piece would be too long.
+    return np.append(np.zeros(plane.n_mappers, np.int64), pieces)
 
 
 class Rows(NamedTuple):

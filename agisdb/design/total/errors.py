@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -15,83 +14,44 @@ from ...engine import transits
 from ...engine.executor import Executor, one_blas_thread
 from ...models.catalogue_columns import PARAMETERS, covariances, stated
 from ...models.sources import state_of
-from ...normal.probes import Solves
+from ...normal.probes import PROBES
 from ...priors.catalogue import Prior
 from ...simulator.streams import stream
-from ...store.files import storage_errors
 from ...udfs.support.jit import Floats, Singles
-from ...udfs.support.wide import WIDTH
-from ...udfs.transits.layout import Table
+from ..mock import own_errors
 from ..priors import prior_design
+from ..request import Request
 from ..transits import Design, Scanner
 from .frame import CatalogueFrame, held_by_priors
-from .system import Errors, GlobalSolution, Mission, Part, offsets_path
+from .parameters import Globals, Parameter, doubts_of, on_the_sky, with_globals
+from .responses import responses
+from .system import GlobalSolution, Mission, Part
 
-MOST_NUMBERS = 1 << 26  # in the right-hand sides that are solved together
-SIGNS = 2 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(np.float32) - 1  # by byte
+FEWEST_PROBES = 12  # By default the probes fill the first batch beside the offsets, if that leaves so many.
+GAMMA_BIAS = "simulation.gamma"  # The bias that comes of a wrong gamma has this name.
 
 
 class Totals(NamedTuple):
-    errors: Floats  # [source, 5]; NaN for one without a solution, like the biases
+    errors: Floats  # [source, 5]; NaN for one without a solution, like the biases and the draw
     bias: Floats
     biases: dict[str, Floats]  # of each effect alone
-    draws: Singles | None  # [source, probe, 5]: of what attitude and calibration add to the errors
+    draws: Singles | None  # [source, probe, 5]: of what attitude, calibration and globals add to the errors
+    drawn: Floats | None  # One draw of the whole errors with the biases, if it was asked for.
+    parameters: list[Parameter]
     has_converged: bool
-    frame_caution: str | None
+    cautions: list[str]
 
     def columns(self) -> dict[str, Floats]:
-        return {
+        columns = {
             f"{name}_{kind}": values[:, k].copy()
             for kind, values in (("error_total", self.errors), ("bias", self.bias))
             for k, name in enumerate(PARAMETERS)
         }
-
-
-def _none(part: Part, table: Table) -> Errors:
-    return Errors(np.zeros(0, np.float32), np.zeros((len(part.sources), WIDTH, 5)))
-
-
-def _noise(seed: int, batch: slice, part: Part, table: Table) -> Errors:
-    """Of one standard deviation and random sign; and the priors' own errors."""
-    rng = stream(seed, "probes", batch.start, part.number)
-    bits = rng.integers(256, size=(len(table.weight), WIDTH // 8), dtype=np.uint8)
-    of_rows = SIGNS.take(bits, axis=0, mode="clip").reshape(-1, WIDTH)
-    of_rows *= (1 / np.sqrt(table.weight))[:, None]
-    sizes, axes = np.linalg.eigh(part.information)
-    draws = rng.standard_normal((len(sizes), WIDTH, 5)) * np.sqrt(np.maximum(sizes, 0.0))[:, None]
-    return Errors(of_rows, draws @ axes.swapaxes(1, 2))
-
-
-def _offsets(folder: Path, batch: slice, part: Part, table: Table) -> Errors:
-    of_rows = np.zeros((len(table.weight), WIDTH), np.float32)
-    with storage_errors(folder, "read"):
-        of_rows[:, : batch.stop - batch.start] = np.load(offsets_path(folder, part))[batch].T
-    return _none(part, table)._replace(of_rows=of_rows)
-
-
-class _Solved(NamedTuple):
-    """In no particular frame."""
-
-    draws: Singles
-    biases: dict[str, Singles]
-    has_converged: bool
-
-
-def _solve(solution: GlobalSolution, mission: Mission, folder: Path, probes: int) -> _Solved:
-    solves = Solves(solution.system, MOST_NUMBERS)
-    seed = mission.world.recipe.simulation.seed
-
-    def noise_sums(batch: slice) -> Floats:
-        return solution.right_hand_sides(partial(_noise, seed, batch), batch)
-
-    draws = [solution.source_errors(found, _none) for _, _, found in solves.probes(probes, noise_sums)]
-    biases = []
-    for batch in solves.batches(len(mission.offsets.effects)):
-        offsets = partial(_offsets, folder, batch)
-        found = solves.exact(solution.right_hand_sides(offsets, batch))
-        biases += list(solution.source_errors(found, offsets).swapaxes(0, 1))
-    by_effect = dict(zip(mission.offsets.effects, biases, strict=True))
-    return _Solved(np.hstack(draws), by_effect, solves.has_converged)
+        for each in self.parameters:
+            columns[f"{each.name}_error_total"] = np.full(len(self.errors), each.error)
+            if each.bias is not None:
+                columns[f"{each.name}_bias"] = np.full(len(self.errors), each.bias)
+        return columns
 
 
 def _parts(
@@ -110,12 +70,54 @@ def _parts(
     return parts, of_frame
 
 
+class _Solved(NamedTuple):
+    """In no particular frame."""
+
+    draws: Singles
+    modes: Floats  # [source, mode, 5]: the response to each mode of the solved globals' errors
+    biases: dict[str, Floats]
+    parameters: list[Parameter]
+    has_converged: bool
+    cautions: list[str]
+
+
+def _solve(solution: GlobalSolution, mission: Mission, folder: Path, request: Request) -> _Solved:
+    recipe, offsets = mission.world.recipe, mission.offsets
+    solves_globals = request.solves_globals(recipe.settings)
+    wrong_gamma = 0.0 if solves_globals else recipe.simulation.gamma - recipe.settings.globals.gamma
+    probes = request.probes or (PROBES - len(offsets) if PROBES - len(offsets) >= FEWEST_PROBES else PROBES)
+    doubts = doubts_of(solution, mission)
+    found = responses(solution, mission, folder, probes, exact_globals=solves_globals or bool(wrong_gamma))
+
+    count, names = len(offsets.global_names), np.array(offsets.global_names)
+    solved, cautions = Globals.of(found.information, solution.offset_squares[:count]), doubts.cautions
+    of_effects, modes = found.of_offsets[:, count:].astype(float), np.zeros((len(found.draws), 0, 5))
+    in_terms = np.zeros((0, mission.calibration.size))
+    if solves_globals:
+        of_effects, modes = with_globals(found, solved)
+        in_terms = solved.root.T @ found.terms
+    if solves_globals and len(lost := names[~solved.is_determined]):
+        cautions.append(
+            f"The data do not determine {', '.join(lost)}: the sources, the attitude or "
+            "an effect can take that "
+            "up. The total errors and biases are those of a solution that holds it fixed."
+        )
+    biases = dict(zip(offsets.effects, of_effects.swapaxes(0, 1), strict=True))
+    if wrong_gamma:
+        biases[GAMMA_BIAS] = wrong_gamma * found.of_offsets[:, count - 1].astype(float)
+    parameters = [
+        *solved.parameters(offsets.global_names, solves_globals),
+        *on_the_sky(solution, mission, doubts, in_terms),
+    ]
+    return _Solved(found.draws, modes, biases, parameters, found.has_converged, cautions)
+
+
 def total_errors(
     design: Design,
     scanner: Scanner,
     formal: pa.Table,
     prior: Prior | None,
-    probes: int,
+    request: Request,
     executor: Executor,
     scratch: Path,
     on_step: Callable[[], None],
@@ -129,17 +131,27 @@ def total_errors(
         mission = Mission(scanner, design, parts, executor)
         solution = GlobalSolution(mission, parts, scratch, executor, held)
         solution.table.on_product = on_step
-        draws, biases, has_converged = _solve(solution, mission, scratch, probes)
+        draws, modes, biases, parameters, has_converged, cautions = _solve(
+            solution, mission, scratch, request
+        )
     unknown = np.where(is_solved, 0.0, np.nan)[:, None] * np.ones(5)
     variance, bias = np.einsum("nii->ni", covariance), sum(biases.values(), np.zeros(unknown.shape))
-    caution = solution.system.gauge.caution(np.sqrt(variance[is_solved]), of_frame)
+    cautions += filter(None, [solution.system.gauge.caution(np.sqrt(variance[is_solved]), of_frame)])
+    rng = stream(design.recipe.noise_seed, "draw of the solution")
+    own = own_errors(design.recipe, covariance) if request.draw else None
     if (free := np.eye(6) - held).any():
         frame = CatalogueFrame(design.recipe, [part.sources for part in parts], formal, free)
-        variance, draws = frame.variances(covariance), frame.of_draws(draws)
+        variance, draws, modes = frame.variances(covariance), frame.of_draws(draws), frame.of_draws(modes)
+        own = None if own is None else frame.of_own_errors(own, rng)
         bias = frame.of_bias(bias) if biases else bias
-        biases = {name: frame.of_bias(own) for name, own in biases.items()}
-    errors = np.sqrt(np.maximum(variance + np.einsum("npi,npi->ni", draws, draws) / probes, 0.0))
-    by_effect = dict.fromkeys(mission.offsets.names, unknown) | {
-        name: own + unknown for name, own in biases.items()
-    }
-    return Totals(errors + unknown, bias + unknown, by_effect, draws, has_converged, caution)
+        biases = {name: frame.of_bias(each) for name, each in biases.items()}
+    variance = variance + np.einsum("npi,npi->ni", draws, draws) / draws.shape[1] + (modes**2).sum(axis=1)
+    if modes.size:
+        draws += rng.standard_normal((draws.shape[1], modes.shape[1])) @ modes
+    by_effect = dict.fromkeys(mission.offsets.injected_names, unknown)
+    by_effect |= {name: each + unknown for name, each in biases.items()}
+    drawn = None if own is None else own + draws[:, 0] + bias + unknown
+    errors = np.sqrt(np.maximum(variance, 0.0))
+    return Totals(
+        errors + unknown, bias + unknown, by_effect, draws, drawn, parameters, has_converged, cautions
+    )

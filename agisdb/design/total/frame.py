@@ -16,17 +16,13 @@ from ...udfs.support.jit import Floats, Singles
 from .system import Part
 
 
-def _reference(recipe: Recipe, partitions: Sequence[pa.Table]) -> pa.Table | None:
-    return reference_of(recipe.simulation.model_copy(update={"noise": False}), partitions)
-
-
 def held_by_priors(recipe: Recipe, parts: Sequence[Part], of_prior: Floats) -> Floats:
     """The projection on the turns that priors with this information hold."""
     if not of_prior.any():
         return of_prior
     partitions = [part.sources for part in parts]
     weights = np.concatenate([np.einsum("nii->n", (p.normals - p.information)[:, :2, :2]) for p in parts])
-    reference, mission = _reference(recipe, partitions), recipe.settings.mission
+    reference, mission = reference_of(recipe, partitions, exact=True), recipe.settings.mission
     return held_part(
         of_prior, reference_information(pa.concat_tables(partitions), weights, reference, mission)
     )
@@ -39,7 +35,7 @@ class CatalogueFrame:
         """``free`` projects on the turns that no prior holds."""
         sources, is_solved = pa.concat_tables(partitions), stated(formal, "parallax_error")
         self._epoch, null = recipe.settings.mission.ref_epoch, null_vectors(sources)
-        self._reference = _reference(recipe, partitions)
+        self._reference = reference_of(recipe, partitions, exact=True)
         known = [] if self._reference is None else self._reference["source_id"]
         self._rows = np.flatnonzero(is_solved & np.isin(sources["source_id"], known))
         truth = {name: sources[name].to_numpy() for name in PARAMETERS}
@@ -57,6 +53,12 @@ class CatalogueFrame:
 
     def of_draws(self, draws: Singles) -> Singles:
         return self._frame.aligned(draws)
+
+    def of_own_errors(self, errors: Floats, rng: np.random.Generator) -> Floats:
+        """One draw of the sources' own errors, with the turn that a draw of the reference's errors gives."""
+        sizes, axes = np.linalg.eigh(self._of_reference)
+        turn = axes @ (np.sqrt(np.maximum(sizes, 0.0)) * rng.standard_normal(6))
+        return self._frame.aligned(errors[:, None].copy())[:, 0] + np.tensordot(turn, self._frame.null, 1)
 
     def of_bias(self, bias: Floats) -> Floats:
         """A bias may be many errors, which the frame rotator would downweight, so the rotator is asked."""

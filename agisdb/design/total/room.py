@@ -1,4 +1,4 @@
-"""Whether the disk has room for a forecast's transit table, judged before any of it is written."""
+"""A trial of a forecast's transit table on a few sources: whether its SQL works, and the disk has room."""
 
 import shutil
 from pathlib import Path
@@ -32,9 +32,10 @@ def table_bytes(design: Design, scratch: Path) -> float:
     return written * design.recipe.n_sources / len(sample)
 
 
-def refuse_if_no_room(design: Design, scratch: Path) -> None:
+def refuse_if_trial_fails(design: Design, scratch: Path) -> None:
     recipe, free = design.recipe, shutil.disk_usage(scratch).free
-    if MOST_BYTES_PER_OBSERVATION * recipe.n_sources * recipe.observations_per_source < free:
+    has_plenty = MOST_BYTES_PER_OBSERVATION * recipe.n_sources * recipe.observations_per_source < free
+    if has_plenty and not recipe.has_sql_effects:
         return
     if (needed := MARGIN * table_bytes(design, scratch)) > free:
         raise InputError(

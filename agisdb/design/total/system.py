@@ -33,8 +33,9 @@ from ...udfs.support.wide import WIDTH
 from ...udfs.transits.layout import Table, joined
 from ...udfs.transits.moments import add_moments
 from ..transits import Design, Scanner
-from .effects import Calibration, Ccds, Offsets
+from .effects import Calibration, Ccds
 from .equations import Rows, piece_of_strip, table_of
+from .offsets import Offsets
 
 
 class Part(NamedTuple):
@@ -54,6 +55,18 @@ class Errors(NamedTuple):
 
 
 ErrorsOf = Callable[[Part, Table], Errors]
+Summary = Callable[
+    [Part, Table, Singles, Floats], Floats
+]  # Of the weighted residuals and the sources' errors.
+
+
+class Written(NamedTuple):
+    """A part's share of the normal equations."""
+
+    intervals: Ints  # It meets these knot intervals, and has moments for each.
+    moments: Floats
+    normals: sparse.csr_array  # N_cc
+    offset_squares: Floats  # The weighted square of each offset.
 
 
 def _members(part: Part) -> Members:
@@ -78,11 +91,10 @@ class Mission:
                 settings, regular, executor.map(partial(self._coverage, regular), parts)
             )
 
-    def write(self, folder: Path, part: Part) -> tuple[Ints, Floats, sparse.csr_array]:
-        """Leave the table and the offsets in the folder. Return the knot intervals that it meets, their
-        moments, and its part of N_cc."""
+    def write(self, folder: Path, part: Part) -> Written:
+        """Leave the table and the offsets in the folder."""
         tables, offsets, first = [], [], 0
-        for passage in self.scanner.passages(part.sources, int(self.pieces[-1])):
+        for passage in self.scanner.passages(part.sources, max(int(self.pieces.max()), 1)):
             own, runs = slice(first, first := first + len(passage.sources)), passage.runs(self.pieces)
             rows = Rows.of(runs, part.normals[own, 0, 0] > 0)
             ccds = Ccds(self.world, passage, runs, self.calibration.columns | self.offsets.columns)
@@ -90,14 +102,16 @@ class Mission:
                 table_of(runs, rows, self.knots, part.information[own], self.calibration.terms(ccds, rows))
             )
             offsets.append(self.offsets.of(ccds, rows))
-        save_array(offsets_path(folder, part), np.hstack(offsets))
+        every_offset = np.hstack(offsets)
+        save_array(offsets_path(folder, part), every_offset)
         table, intervals = transits.save(folder / "table", part, joined(tables))
         moments = np.zeros((len(intervals), 3, 2 * powers_of(self.knots), 4))
         add_moments(table.interval, table.weight, table.attitude, moments)
-        return (
+        return Written(
             intervals,
             moments.reshape(len(intervals), 24 * powers_of(self.knots)),
             self.calibration.normals(table),
+            np.einsum("kn,kn,n->k", every_offset, every_offset, table.weight, dtype=float),
         )
 
     def _keys(self, part: Part) -> dict[str, pa.Table]:
@@ -136,9 +150,11 @@ class GlobalSolution:
         moments = np.zeros((len(knots.first), 24 * powers_of(knots)))
         normals = sparse.csr_array((calibration.size, calibration.size))
         (folder / "table").mkdir()
-        for intervals, own_moments, own_normals in executor.map(partial(mission.write, folder), parts):
-            add_rows(moments, intervals, own_moments)
-            normals += own_normals
+        self.offset_squares = np.zeros(len(mission.offsets))
+        for written in executor.map(partial(mission.write, folder), parts):
+            add_rows(moments, written.intervals, written.moments)
+            normals += written.normals
+            self.offset_squares += written.offset_squares
         executor.on_task = None
 
         attitude = zero_correction(knots, mission.world.law)
@@ -181,25 +197,33 @@ class GlobalSolution:
         sums = self.table.from_rows(no_steps, partial(_sums, errors_of), self._parts)
         return sums[: batch.stop - batch.start]
 
-    def source_errors(self, solution: Floats, errors_of: ErrorsOf) -> Singles:
-        """x, as [source, direction, 5]."""
+    def source_errors(
+        self, solution: Floats, errors_of: ErrorsOf, summary: Summary | None = None
+    ) -> tuple[Singles, Floats]:
+        """x, as [source, direction, 5], and the sum of a summary over the parts."""
         shared = self.table.share(np.pad(-solution, ((0, WIDTH - len(solution)), (0, 0))))
-        steps = self._executor.map(partial(_steps, errors_of, shared), self._parts)
-        return np.concatenate([each[:, : len(solution)] for each in steps])
+        task = partial(_steps, errors_of, summary, len(solution), shared)
+        steps, summaries = zip(*self._executor.map(task, self._parts), strict=True)
+        return np.concatenate(steps), np.sum(summaries, axis=0)
 
-
-def _run(
-    errors_of: ErrorsOf, shared: Shared[tuple[Place, Steps]], part: Part
-) -> tuple[transits.Sums, Floats]:
-    place, steps = shared.get()
-    errors = errors_of(part, transits.load(place, part)[0])
-    response = -errors.loads
-    return transits.run(place, steps, part, response, errors.of_rows), response
+    @property
+    def source_normals(self) -> Floats:
+        return np.concatenate([part.normals for part in self._parts])
 
 
 def _sums(errors_of: ErrorsOf, shared: Shared[tuple[Place, Steps]], part: Part) -> transits.Sums:
-    return _run(errors_of, shared, part)[0]
+    place, steps = shared.get()
+    errors = errors_of(part, transits.load(place, part)[0])
+    return transits.run(place, steps, part, -errors.loads, errors.of_rows)
 
 
-def _steps(errors_of: ErrorsOf, shared: Shared[tuple[Place, Steps]], part: Part) -> Singles:
-    return -_run(errors_of, shared, part)[1].astype(np.float32)
+def _steps(
+    errors_of: ErrorsOf, summary: Summary | None, count: int, shared: Shared[tuple[Place, Steps]], part: Part
+) -> tuple[Singles, Floats]:
+    place, steps = shared.get()
+    table = transits.load(place, part)[0]
+    errors = errors_of(part, table)
+    response = -errors.loads
+    transits.run(place, steps, part, response, errors.of_rows)
+    summed = summary(part, table, errors.of_rows, -response) if summary else np.zeros(0)
+    return -response[:, :count].astype(np.float32), summed

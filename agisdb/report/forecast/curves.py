@@ -49,7 +49,12 @@ def plot(ax: Axes, curves: list[Curve], title: str, x: str, y: str, is_log: bool
 
 
 def unit_of(tables: list[pa.Table]) -> style.Unit:
-    return style.unit_for(np.nan_to_num(median_of(pa.concat_tables(tables), "parallax_error"), nan=1.0))
+    return style.unit_for(
+        np.nan_to_num(
+            median_of(pa.concat_tables(each.select(["parallax_error"]) for each in tables), "parallax_error"),
+            nan=1.0,
+        )
+    )
 
 
 def _binned(table: pa.Table, bins: np.ndarray, x: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,8 @@ from ..tables import Table, number
 from . import curves, totals
 from .curves import unit_of
 
+ALIKE, MOST_NAMED = 0.01, 3  # Missions whose errors differ by less than the first are equally good.
+
 
 def _maps(skies: Skies, which: str) -> list[Picture]:
     def drawn(name: str, title: str, quantity: str, scale: float, caption: str) -> Picture:
@@ -54,10 +56,21 @@ def _summary(forecast: Forecast, kind: str) -> Table:
 def _headline(forecast: Forecast) -> list[tuple[str, str]]:
     (errors, *others), unit = forecast.errors, unit_of(forecast.errors)
     if others:
-        medians = np.array([median_of(each, "parallax_error") for each in forecast.errors])
-        best = int(np.nan_to_num(medians, nan=np.inf).argmin())
-        facts = [("Missions", f"{len(medians):,}"), ("Best parallaxes", forecast.sweep.variants[best].name)]
-        return [*facts, ("Their median error", f"{number(medians[best], unit.per_mas)} {unit.name}")]
+        kind = "error_total" if forecast.totals else "error"
+        medians = np.nan_to_num([median_of(each, f"parallax_{kind}") for each in forecast.errors], nan=np.inf)
+        best = [
+            forecast.sweep.variants[k].name for k in np.flatnonzero(medians <= (1 + ALIKE) * medians.min())
+        ]
+        if len(best) == len(medians):
+            best = [f"None: all are within {ALIKE:.0%}"]
+        named = "; ".join(best[:MOST_NAMED]) + f"; and {len(best) - MOST_NAMED} more" * (
+            len(best) > MOST_NAMED
+        )
+        return [
+            ("Missions", f"{len(medians):,}"),
+            ("Best parallaxes", named),
+            (f"Their median {curves.KINDS[kind][0]}", f"{number(medians.min(), unit.per_mas)} {unit.name}"),
+        ]
     return [
         ("Sources", f"{len(errors):,}"),
         ("Years", f"{forecast.sweep.variants[0].design.recipe.span_ns / YEAR_NS:.3g}"),
@@ -98,7 +111,11 @@ def render(forecast: Forecast, preset: str) -> bytes:
     ]
     if forecast.totals:
         pictures = [*_swept(forecast, "error_total"), *totals.error_pictures(forecast, which)]
-        sections.append(Section("Total errors", pictures, [_summary(forecast, "error_total")]))
+        sections.append(
+            Section(
+                "Total errors", pictures, [_summary(forecast, "error_total")], list(forecast.parameters())
+            )
+        )
     if any(np.nan_to_num(each.bias).any() for each in forecast.totals):
         pictures = [*_swept(forecast, "bias"), *totals.bias_maps(forecast, which)]
         sections.append(Section("Biases", pictures, [totals.bias_table(forecast)]))

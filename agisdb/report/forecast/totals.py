@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 from matplotlib.axes import Axes
 
+from ...analysis.systematics.spectrum import Spectrum
 from ...design.results import Forecast
-from ...design.total.spectrum import Spectrum
 from ...models.healpix import pixel_of
 from .. import sky, style
 from ..document import MAP, Picture, picture

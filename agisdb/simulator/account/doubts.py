@@ -6,7 +6,7 @@ from typing import Any
 
 from ...advice import flattened, outside_the_mission, stray_knots
 from .. import focal_plane
-from ..recipe import Recipe, scale_of
+from ..recipe import Recipe
 from ..settings import PAPER_NOISE
 
 AGREEMENT = 0.01
@@ -19,6 +19,7 @@ _NEEDS = {
     "excess_noise.mas": "excess_noise.fraction",
     "binaries.semi_major_axis_mas": "binaries.fraction",
     "binaries.period_days": "binaries.fraction",
+    "forecast_losses": "lost_transits",
     "dead_stretch_days": "dead_time",
     "reference_error_mas": "quasar_fraction",
 }
@@ -54,8 +55,11 @@ def _ignored(recipe: Recipe, given: Mapping[str, Any]) -> Iterator[str]:
         causes["acceleration_mas_yr"] = "the table's proper motions are used as they stand"
     if not simulation.noise:
         causes["noise_factor"] = "it needs simulation.noise, which is off"
-    if simulation.scan.law == "gaia":
-        causes["sources_at_full_scale"] = "the real scanning law is never scaled"
+    if not simulation.scan.is_scalable:
+        law = "an attitude_file" if simulation.scan.attitude_file else "the real scanning law"
+        causes["sources_at_full_scale"] = f"{law} is never scaled"
+    if simulation.ccds_file:
+        causes |= dict.fromkeys(("ccd_rows", "af_strips"), "simulation.ccds_file takes its place")
     if simulation.calibration_rms_mas and simulation.inject is not None:
         causes["calibration_rms_mas"] = "simulation.inject takes its place; give the effects an rms there"
     elif simulation.calibration_rms_mas and not recipe.injections:
@@ -69,7 +73,7 @@ def _ignored(recipe: Recipe, given: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _unscaled(recipe: Recipe, given: Mapping[str, Any]) -> Iterator[str]:
-    scale, instrument = scale_of(recipe.simulation, recipe.n_sources), recipe.settings.instrument
+    scale, instrument = recipe.scale, recipe.settings.instrument
     suited = {
         "focal_length_m": focal_plane.FOCAL_LENGTH_MM
         / 1000
@@ -110,6 +114,8 @@ def beyond_formal_errors(recipe: Recipe) -> Iterator[str]:
     simulation = recipe.simulation
     if simulation.noise_factor != 1:
         yield "noise_factor"
+    if simulation.gamma != recipe.settings.globals.gamma and simulation.gamma != 1:
+        yield "gamma"
     yield from (
         name for name in ("outliers", "excess_noise", "binaries") if getattr(simulation, name).fraction
     )

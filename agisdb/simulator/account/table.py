@@ -6,8 +6,7 @@ import math
 import pyarrow as pa
 
 from ...advice import flattened
-from .. import focal_plane
-from ..recipe import Recipe, scale_of
+from ..recipe import Recipe
 
 
 def settings_table(recipe: Recipe) -> pa.Table:
@@ -15,10 +14,10 @@ def settings_table(recipe: Recipe) -> pa.Table:
     focal_length_mm = 1000 * recipe.settings.instrument.focal_length_m
     own = recipe.simulation.model_dump(mode="json") | {
         "sources": recipe.n_sources,
-        "scale": scale_of(recipe.simulation, recipe.n_sources),
+        "scale": recipe.scale,
     }
     actual = {
-        "field_width_deg": math.degrees(focal_plane.field_width_mm(recipe.simulation) / focal_length_mm),
+        "field_width_deg": math.degrees(recipe.layout.width_mm / focal_length_mm),
         "spin_arcsec_s": 3600 * math.degrees(recipe.law.spin_rad_s),
     }
     values = flattened({"actual": actual, "simulation": own, **recipe.settings.model_dump(mode="json")})

@@ -1,5 +1,6 @@
 """The sources of a simulation, from a user's table."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +10,14 @@ import pyarrow.compute as pc
 from ...errors import InputError
 from ...formats.tables import Column, read_table
 from ...formats.values import julian_years
+from ...models.catalogue_columns import PARAMETERS, floats, with_floats
 from ...models.propagation import propagate
 from ...models.sources import column
 from ..settings import Simulation
 from ..streams import stream
 from .counts import magnitudes
 from .draw import ID_LEVEL, colours
+from .earlier import is_database, read_earlier_sky
 
 CATALOGUE = (
     Column("source_id", pa.int64(), required=False),
@@ -30,15 +33,34 @@ CATALOGUE = (
     Column("nu_eff_used_in_astrometry", pa.float64(), unit="1/um", required=False),
     Column("pseudocolour", pa.float64(), unit="1/um", required=False),
 )
+TRUTH = tuple(
+    replace(each, name=f"true_{each.name}", required=False) for each in CATALOGUE if each.name in PARAMETERS
+)
 _LIMITS = {"ra": 360.0, "dec": 90.0, "parallax": 1e4, "pmra": 1e5, "pmdec": 1e5, "radial_velocity": 3e4}
 
 
-def read_catalogue(simulation: Simulation) -> pa.Table:
-    """A user's ``gaia_source`` table, checked, and cut to the magnitudes and the number asked for."""
+def _with_truth(table: pa.Table) -> pa.Table:
+    """A mock catalogue is observed again as it truly is, and not with its errors."""
+    if not all(each.name in table.column_names for each in TRUTH):
+        return table
+    return with_floats(table, {name: floats(table, f"true_{name}") for name in PARAMETERS})
+
+
+def read_catalogue(simulation: Simulation) -> tuple[pa.Table, str]:
+    """A user's ``gaia_source`` table or a database's truth, cut to the magnitudes and the number asked for.
+
+    The second result is the lineage of a database, and is otherwise empty.
+    """
     path = Path(simulation.sky)
     if not path.exists():
-        raise InputError(f'{path}: no such file; simulation.sky is "uniform", "galaxy" or a table of sources')
-    table = read_table(path, CATALOGUE, keep_others=False)
+        raise InputError(
+            f'{path}: no such file; simulation.sky is "uniform", "galaxy", a table of sources or a simulated '
+            "database"
+        )
+    if is_database(path):
+        table, lineage = read_earlier_sky(path)
+    else:
+        table, lineage = _with_truth(read_table(path, CATALOGUE + TRUTH, keep_others=False)), ""
     for name, limit in _LIMITS.items():
         values = column(table, name, np.nan if name in ("ra", "dec") else 0.0)
         if len(bad := np.flatnonzero(~(np.abs(values) <= limit))):
@@ -54,7 +76,7 @@ def read_catalogue(simulation: Simulation) -> pa.Table:
     wanted = simulation.sources or max(1, len(table))
     if len(table) < wanted:
         raise InputError(f"{path}: has {len(table)} sources to simulate, fewer than {wanted}")
-    return table.take(np.sort(stream(simulation.seed, "subset").permutation(len(table))[:wanted]))
+    return table.take(np.sort(stream(simulation.seed, "subset").permutation(len(table))[:wanted])), lineage
 
 
 def sources_of_catalogue(table: pa.Table, simulation: Simulation, ref_epoch: float) -> pa.Table:
@@ -75,5 +97,5 @@ def sources_of_catalogue(table: pa.Table, simulation: Simulation, ref_epoch: flo
     for name in ("pseudocolour", "nu_eff_used_in_astrometry", "nu_eff"):
         nu_eff = np.where(np.isfinite(given := column(table, name, np.nan)), given, nu_eff)
     magnitude = np.where(np.isfinite(magnitude), magnitude, magnitudes(simulation, rng.random(n)))
-    others = {"phot_g_mean_mag": magnitude, "nu_eff": nu_eff, "is_quasar": np.zeros(n, bool)}
+    others = {"phot_g_mean_mag": magnitude, "nu_eff": nu_eff, "is_quasar": column(table, "is_quasar") > 0}
     return pa.table({"source_id": ids, **columns, **others}).take(np.lexsort((np.asarray(ids), pixels)))

@@ -5,6 +5,7 @@ from functools import cache, lru_cache
 import erfa
 import numpy as np
 
+from ...models.healpix import places
 from ...udfs.support.jit import Floats, Ints
 from ..settings import Simulation
 
@@ -18,15 +19,6 @@ QUASAR_EDGES = (-2.0, 13.0, 18.0, 19.0, 20.0, 21.0, 30.0)
 QUASAR_COUNTS = np.array((1e-12, 3.0, 5e4, 2.5e5, 7.6e5, 1.6e6, 1e9))
 # Bright stars are near, and hardly show the Galaxy: by magnitude, the power of its density that they follow.
 CONTRAST_EDGES, CONTRAST_POWERS = (6.0, 13.0, 20.0), (0.22, 0.31, 1.0)
-
-
-def places(
-    pixels: Ints, level: int, dx: Floats | float = 0.5, dy: Floats | float = 0.5
-) -> tuple[Floats, Floats]:
-    from astropy_healpix import healpix_to_lonlat
-
-    ra, dec = healpix_to_lonlat(pixels, 2**level, dx=dx, dy=dy, order="nested")
-    return ra.to_value("deg"), dec.to_value("deg")
 
 
 @cache

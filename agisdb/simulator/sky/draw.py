@@ -4,12 +4,13 @@ import erfa
 import numpy as np
 import pyarrow as pa
 
+from ...models.healpix import places
 from ...models.sphere import triad
 from ...models.units import AU_PER_YEAR_KM_S
 from ...udfs.support.jit import Floats
 from ..settings import Simulation
 from ..streams import stream
-from .counts import DENSITY_LEVEL, layered_sky, magnitudes, places, relative_density
+from .counts import DENSITY_LEVEL, layered_sky, magnitudes, relative_density
 
 PLACE_LEVEL = 22
 ID_LEVEL = 12

@@ -20,11 +20,12 @@ from ...errors import InputError
 from ...models import derived, expressions
 from ...models.attitude.model import Attitude
 from ...models.calibration import group_rows, sql_cells
+from ...models.catalogue_columns import floats
 from ...models.expressions import Checked
 from ...store.files import FileEntry, FileSet
 from ...store.state import Partition, State
 from ...udfs.support.jit import Floats
-from ...udfs.support.tuples import LEGENDRE, OF_OBSERVATION, OF_SOURCE, Ephemeris
+from ...udfs.support.tuples import LEGENDRE, OF_OBSERVATION, OF_SOURCE, ON_SKY, Ephemeris
 
 MAX_KEYS = 1_000_000
 
@@ -47,25 +48,28 @@ class FeaturePlan:
 
     @classmethod
     def of(cls, effects: Sequence[Effect], state: State) -> "FeaturePlan":
-        of_observation = {
-            *state.tables["observation_columns"].column_names,
-            *derived.OF_LINE,
-            *derived.OF_TIME,
-        }
-        of_observation = of_observation - {"line"} | set(derived.OF_ATTITUDE if state.is_mission else ())
-        of_source = set(state.tables["source_columns"].column_names) - of_observation
+        stored = set(state.tables["observation_columns"].column_names) - {"line"}
+        of_source = {"ra", "dec", *state.tables["source_columns"].column_names}
+        # A source's imported column keeps its meaning, though one of the geometry has the same name.
+        hidden = of_source.intersection(derived.OF_GEOMETRY)
+        of_observation = stored | set(derived.names_for(state.settings, state.is_mission)) - hidden
+        of_source -= of_observation
         features: dict[int, list[Feature]] = {OF_SOURCE: [], OF_OBSERVATION: []}
 
         def place(effect: Effect, texts: Sequence[str], is_key: bool) -> Place:
             origin = f"the calibration effect {effect.name!r}"
             parts = tuple(expressions.check(text, of_observation | of_source, origin) for text in texts)
-            kind = OF_SOURCE if all(part.columns <= of_source for part in parts) else OF_OBSERVATION
+            is_of_source = all(part.columns <= of_source for part in parts)
+            kind = OF_SOURCE if is_of_source and (is_key or not effect.is_on_sky) else OF_OBSERVATION
             features[kind].append(Feature(parts, effect.name if is_key else None))
             return Place(kind, len(features[kind]) - 1)
 
         basis, keys = {}, {}
         for effect in effects:
-            if isinstance(effect.basis, Legendre):
+            if effect.is_on_sky:
+                in_turn = [place(effect, [text], False) for text in effect.basis_sql]
+                basis[effect.name] = [Place(ON_SKY, east.number) for east in in_turn[::2]]
+            elif isinstance(effect.basis, Legendre):
                 basis[effect.name] = [Place(LEGENDRE, degree) for degree in range(effect.n_basis)]
             else:
                 basis[effect.name] = [
@@ -95,22 +99,44 @@ class Inputs(NamedTuple):
     lines: pa.Table
     stored: list[str]  # the observations' own columns
     attitude: Attitude
-    ephemeris: Ephemeris
+    ephemeris: Ephemeris | None  # Epoch astrometry has none.
     keys: Mapping[str, pa.Table] = {}
 
 
-def _rows(inputs: Inputs, kind: int, wanted: set[str], partition: Partition) -> pa.Table:
+def _sources(partition: Partition, wanted: set[str]) -> pa.Table:
+    """In epoch astrometry, ra and dec are those of the reference point."""
     sources = partition.sources
+    for name in ("ra", "dec"):
+        if name not in sources.column_names:
+            values = floats(sources, f"{name}0")
+            if not wanted.isdisjoint({name, "sun_angle_deg"}) and np.isnan(values).any():
+                raise InputError(
+                    f"an effect needs the sources' positions, and source "
+                    f"{sources['source_id'][int(np.isnan(values).argmax())]} has no "
+                    f"{name}0. Import it with one"
+                )
+            sources = sources.append_column(name, pa.array(values))
+    return sources
+
+
+def _rows(inputs: Inputs, kind: int, wanted: set[str], partition: Partition) -> pa.Table:
+    sources = _sources(partition, wanted)
     if kind == OF_SOURCE:
         return sources
-    own = ["obs_time_tcb", "line", "mu"]
+    own, owners = ["obs_time_tcb", "line", "mu"], flat.owners(sources)
     rows = flat.read_flat(partition, own + [name for name in inputs.stored if name in wanted - set(own)])
-    missing = wanted - set(rows.column_names)
+    missing = wanted - set(rows.column_names) - set(derived.OF_GEOMETRY).intersection(sources.column_names)
     columns = dict(zip(rows.column_names, rows.columns, strict=True))
     columns |= derived.derived_columns(
-        missing, rows, inputs.settings, inputs.lines, inputs.attitude, inputs.ephemeris
+        missing,
+        rows,
+        inputs.settings,
+        inputs.lines,
+        inputs.attitude,
+        inputs.ephemeris,
+        lambda name: floats(sources, name, 0.0)[owners],
     )
-    columns |= {name: sources[name].take(flat.owners(sources)) for name in wanted - set(columns)}
+    columns |= {name: sources[name].take(owners) for name in wanted - set(columns)}
     for name in {"sigma_al", "sigma_ac"} & set(columns):
         columns[name] = pc.if_else(pc.is_nan(columns[name]), None, columns[name])
     return pa.table(columns)
@@ -173,7 +199,8 @@ def _write(shared: Shared[Inputs], target: FileSet, partition: Partition) -> Fil
     offsets = np.concatenate([[0], np.cumsum(len(per_source) + len(per_observation) * counts)])
     packed = np.zeros(offsets[-1], np.float32)
     for index, feature in enumerate(per_source):
-        packed[offsets[:-1] + index] = _values(feature, partition.sources, inputs.keys)
+        sources = _sources(partition, inputs.plan.columns(OF_SOURCE))
+        packed[offsets[:-1] + index] = _values(feature, sources, inputs.keys)
     if per_observation:
         rows = _rows(inputs, OF_OBSERVATION, inputs.plan.columns(OF_OBSERVATION), partition)
         owner = flat.owners(partition.sources)

@@ -22,6 +22,7 @@ from ...udfs.support.tuples import ACROSS, ALONG, BOTH, GAMMA, LEGENDRE, OF_SOUR
 from .features import FeaturePlan, Place
 
 HARMONICS, GAMMA_TERM, PSEUDO = "<basic angle>", "<gamma>", "<parallax shift>"
+DIRECTIONS = {"al": ALONG, "ac": ACROSS, "sky": BOTH}
 
 
 def global_effects(settings: Settings) -> list[Effect]:
@@ -96,7 +97,7 @@ class TermModel:
         for pair in combinations_with_replacement(terms, 2):
             coarse, fine = sorted(pair, key=self._cells)
             same_block = (coarse < self.n_effects) == (fine < self.n_effects)
-            if same_block and self.effects[coarse].direction == self.effects[fine].direction:
+            if same_block and self.effects[coarse].shares_rows_with(self.effects[fine]):
                 entries = self.effects[coarse].n_basis * self.effects[fine].n_basis
                 shift, records = max(RECORD // entries, 1).bit_length() - 1, -(-entries // RECORD)
                 per_cell = (((self._cells(fine) - 1) >> shift) + 1) * records
@@ -129,9 +130,7 @@ class TermModel:
             return np.array(items, np.int64)
 
         return Terms(
-            direction=integers(
-                [BOTH if e.name in special else ACROSS if e.direction == "ac" else ALONG for e in effects]
-            ),
+            direction=integers([BOTH if e.name in special else DIRECTIONS[e.direction] for e in effects]),
             applied=integers([k in applied for k in chosen]),
             solved=integers([k in solved for k in chosen]),
             offset=integers([self.offsets[k] for k in chosen]),

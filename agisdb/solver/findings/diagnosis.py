@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from ...engine.source_files import with_columns
 from ...models.sources import column
+from ...normal.degeneracy import UNDETERMINED, WEAK, some_parameters_of, undetermined_caution
 from ...normal.krylov import Goal, Stop
 from ...store.state import State
 from ..blocks.term_model import global_names
@@ -128,15 +129,14 @@ def mark_degenerate(system: ReducedSystem, terms: Sequence[int]) -> list[str]:
     if found is None:
         return []
     inflation = found.inflation[:-1]
-    statuses[inflation > degeneracy.WEAK] = "weak"
-    lost = inflation > degeneracy.UNDETERMINED
+    statuses[inflation > WEAK] = "weak"
+    lost = inflation > UNDETERMINED
     statuses[lost], errors[lost] = "undetermined", np.nan
     for term in terms:
         span = model.span(term)
-        if len(weak := np.flatnonzero(inflation[span] > degeneracy.WEAK)):
+        if len(weak := np.flatnonzero(inflation[span] > WEAK)):
             if term < model.n_effects:
-                count = f"{len(weak):,} of the {span.stop - span.start:,} parameters of "
-                what = count * (span.stop - span.start > 1) + f"the effect {model.effects[term].name!r}"
+                what = some_parameters_of(model.effects[term].name, len(weak), span.stop - span.start)
             else:
                 what = ", ".join(
                     np.array(global_names(state.settings))[weak + span.start - model.n_calibration]
@@ -156,12 +156,9 @@ def mark_degenerate(system: ReducedSystem, terms: Sequence[int]) -> list[str]:
 
 
 def _degeneracy_caution(what: str, taker: str, inflation: float, is_diagnostic: bool) -> str:
-    if inflation > degeneracy.UNDETERMINED:
+    if inflation > UNDETERMINED:
         harm = "its value is arbitrary" if is_diagnostic else "both are arbitrary in part"
-        return (
-            f"The data do not determine {what}: {taker} can take it up, so {harm}. "
-            "Give the effect a constraint, freeze it or remove it."
-        )
+        return undetermined_caution(what, taker, harm)
     first = "Once it is no longer diagnostic, " * is_diagnostic
     return (
         f"The data barely tell {what} from {taker}: the formal error is too small by a factor of "

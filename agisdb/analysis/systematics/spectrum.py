@@ -8,8 +8,7 @@ since empty pixels would spread it over every degree.
 import numpy as np
 from scipy import sparse, special
 
-from ...models.healpix import pixel_of
-from ...simulator.sky.counts import places
+from ...models.healpix import pixel_of, places
 from ...udfs.support.jit import Floats, Singles
 
 FINEST_LEVEL, SOURCES_PER_PIXEL = 5, 4
@@ -18,10 +17,12 @@ FINEST_LEVEL, SOURCES_PER_PIXEL = 5, 4
 class Spectrum:
     """Its degrees go from 0 to twice the pixels' ``nside``."""
 
-    def __init__(self, ra: Floats, dec: Floats) -> None:
+    def __init__(self, ra: Floats, dec: Floats, weights: Floats | None = None) -> None:
         level = int(np.clip(np.log2(len(ra) / SOURCES_PER_PIXEL / 12) // 2, 1, FINEST_LEVEL))
-        pixels, own, counts = np.unique(pixel_of(ra, dec, level), return_inverse=True, return_counts=True)
-        self._means = sparse.csr_array((1 / counts[own], (own, np.arange(len(own)))))
+        pixels, own = np.unique(pixel_of(ra, dec, level), return_inverse=True)
+        weights = np.ones(len(ra)) if weights is None else weights
+        self._means = sparse.csr_array((weights / np.bincount(own, weights)[own], (own, np.arange(len(own)))))
+        self.share_of_sky = len(pixels) / (12 * 4**level)
         self.degrees, area = np.arange(2 * 2**level + 1), 4 * np.pi / (12 * 4**level)
         self._scale = area * 4 * np.pi / len(pixels)
         self._longitude, latitude = np.radians(places(pixels, level))

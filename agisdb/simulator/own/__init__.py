@@ -1,0 +1,1 @@
+"""The tables of a user's own mission: its attitude and its focal plane."""
