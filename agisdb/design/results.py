@@ -29,6 +29,7 @@ from .total.room import refuse_if_trial_fails
 from .transits import Scanner
 
 MAP_LEVEL, PROFILE_LEVEL = 6, 4
+NEARLY_UNSCALED = 0.1
 ALIKE_CHARACTERS = 24  # Of the cautions that begin alike, a sweep gives the first.
 ERRORS = [f"{name}_error" for name in PARAMETERS]
 WITH_TOTALS = ["parallax_error", *(f"{name}_total" for name in ERRORS), "parallax_bias"]
@@ -119,6 +120,12 @@ class Forecast:
                 bias = f", and a bias of {each.bias:.4g}{unit}" if each.bias else ""
                 if np.isfinite(each.error):
                     yield f"{start}{each.name} {verb} a total error of {each.error:.3g}{unit}{bias}."
+        if self.totals and any(each.design.recipe.scale < NEARLY_UNSCALED for each in self.sweep.variants):
+            yield (
+                "The wide fields of a scaled instrument lower such errors, by a tenth at "
+                "scale 0.01 and up to half "
+                "at 0.0003. More sources need less scaling."
+            )
 
     def cautions(self) -> Iterator[str]:
         variants, table = self.sweep.variants, pa.concat_tables(self.errors, promote_options="default")
