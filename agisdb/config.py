@@ -115,7 +115,7 @@ class Effect(Section):
     constraints: tuple[Constraint, ...] | None = None  # None: the paper's, where they apply
     diagnostic: bool = False
     frozen: bool = False
-    value: float = 0.0  # at the start
+    value: float | tuple[float, ...] = 0.0  # At the start: one for all, or one for each basis function.
 
     @model_validator(mode="before")
     @classmethod
@@ -143,6 +143,8 @@ class Effect(Section):
                 f"east has {len(self.east)} expressions and north {len(self.north)}; an effect on the sky "
                 'needs as many of each. Write "0" for no displacement'
             )
+        if isinstance(self.value, tuple) and len(self.value) != self.n_basis:
+            raise ValueError(f"value lists {len(self.value)} numbers, for {self.n_basis} basis functions")
         if self.diagnostic and self.frozen:
             raise ValueError("an effect cannot be both diagnostic and frozen")
         if self.columns_per_cell != 1 and "column" not in self.cells:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .analysis.systematics.sample import read_sample
-from .analysis.systematics.tables import Systematics, harmonic_degree, magnitude_edges, study
+from .analysis.systematics.tables import USUAL_EDGES, Systematics, harmonic_degree, magnitude_edges, study
 from .arguments import InMemory, PathLike, TableLike, table_input
 from .database import Database
 from .errors import InputError
@@ -36,7 +36,7 @@ def systematics(
     name, cautions = str(given), list[str]()
     if isinstance(given, Path) and (given / STATE_FILE).is_file():
         given, cautions = _of_simulation(given)
-    sample, of_sample = read_sample(given, name)
+    sample, of_sample = read_sample(given, name, sorted({*USUAL_EDGES, *(edges or ())}))
     cautions += of_sample
     for caution in cautions:
         logging.getLogger("agisdb").warning(caution)

@@ -174,7 +174,9 @@ def _replaced(within: Any, path: list[str | int], value: Any, key: str) -> Any:
         return {**(within or {}), step: _replaced((within or {}).get(step), rest, value, key)}
     entries = list(within) if isinstance(within, list | tuple) else []
     if step >= len(entries):
-        raise InputError(f"vary: {key}: there is no entry {step + 1}; the settings list {len(entries)}")
+        raise InputError(
+            f"vary: {key}: there is no entry {step + 1}; the preset and your settings list {len(entries)}"
+        )
     entries[step] = _replaced(entries[step], rest, value, key)
     return entries
 

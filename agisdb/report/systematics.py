@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from ..analysis.systematics.harmonics import KINDS
 from ..analysis.systematics.sample import Sample
@@ -54,7 +55,7 @@ def _covariance(table: pa.Table, chosen: str | None, ax: Axes, *, is_log: bool) 
         _points(ax, middles[shown], values[shown], errors[shown], label, colour)
     if is_log:
         ax.set_xscale("log")
-        style.log_ticks(ax.xaxis)
+        ax.xaxis.set_major_formatter("{x:g}")
     title = "Angular covariance of the parallaxes" + ("" if is_log else ", beyond 4°")
     _finish(ax, title, "Separation [deg]", "Covariance [µas²]")
 
@@ -78,7 +79,7 @@ def _harmonics(table: pa.Table, quantity: str, ax: Axes) -> None:
         )
         ax.plot(np.unique(degrees), found, marker="o", ms=4, color=colour, label=kind.capitalize())
         ax.plot(np.unique(degrees), noise, marker="_", ls=":", color=colour, label="Its noise alone")
-    ax.xaxis.set_major_locator(style.RoomyLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     unit = "µas" if quantity == "position" else "µas/yr"
     _finish(ax, f"Harmonics of the {quantity.replace('_', ' ')}s", "Degree ℓ", f"RMS on the sky [{unit}]")
 

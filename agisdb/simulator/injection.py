@@ -68,6 +68,15 @@ class Injected:
         self.columns = {name for expression in (*self.cells, *self.basis) for name in expression.columns}
         self.static_values = None if self.cells else self._values(self.layout)
 
+    @property
+    def has_size(self) -> bool:
+        return bool(self.effect.rms or isinstance(self.effect.value, str) or np.any(self.effect.value))
+
+    @property
+    def idleness(self) -> str:
+        """What to say if it is zero for all observations."""
+        return f"{self.origin} is zero for these sources. See whether its expressions pick any of them"
+
     def parameters(self, sample: pa.Table | None) -> pa.Table:
         """With their true values. SQL cells are those that the sample of observations has."""
         layout = self.layout if sample is None else self._keyed(sample)[0]

@@ -1,6 +1,6 @@
 """A simulated mission, as a plan whose partitions can be made in any order, anywhere."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -81,6 +81,7 @@ def plan_mission(
         for first, stop in pairwise(recipe.cuts)
     ]
     _try_effects(world, partitions[0])
+    advice.warn(origin, _idle_effects(world, partitions))
     start_attitude = partial(first_guess, world.law, recipe)
     truth = _truth(world, partitions)
     return MissionPlan(
@@ -109,6 +110,13 @@ def _try_effects(world: World, partition: Partition) -> None:
             checked = [expressions.check(text, known | ADDED_AT_IMPORT, origin) for text in texts]
             for each in (each for each in checked if each.columns <= known):
                 expressions.evaluate([each], batch.described(rows, each.columns), kind)
+
+
+def _idle_effects(world: World, partitions: Sequence[Partition]) -> Iterator[str]:
+    """An effect on the sky often picks its sources, and may pick none."""
+    if on_sky := [each for each in world.effects if each.effect.is_on_sky]:
+        sample = _sample(world, partitions, {name for each in on_sky for name in each.columns})
+        yield from (each.idleness for each in on_sky if each.has_size and not each.offsets_mas(sample).any())
 
 
 def reference_of(recipe: Recipe, partitions: Iterable[pa.Table], *, exact: bool = False) -> pa.Table | None:

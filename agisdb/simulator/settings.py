@@ -150,8 +150,6 @@ class Injection(Effect):
     def _check_size(self) -> Self:
         if self.rms is None and "value" not in self.model_fields_set:
             raise ValueError("an injected effect needs rms or value")
-        if isinstance(self.value, tuple) and len(self.value) != self.n_basis:
-            raise ValueError(f"value lists {len(self.value)} numbers, for {self.n_basis} basis functions")
         return self
 
 

@@ -143,7 +143,7 @@ def _start_values(layout: Layout, before: State | None, old: TermModel | None) -
         if same and other.parameters.equals(layout.parameters):
             assert old is not None and before is not None
             return old.values(before)[old.span(term)]
-    return np.full(layout.size, layout.effect.value)
+    return np.resize(np.array(layout.effect.value, float), layout.size)
 
 
 def with_calibration(state: State, writer: Writer, executor: Executor, before: State | None = None) -> State:

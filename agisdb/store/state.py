@@ -129,7 +129,8 @@ class State:
 
     @property
     def _lowest_format(self) -> int:
-        if any("east" in effect for effect in self.notes["settings"].get("calibration", ())):
+        effects = self.notes["settings"].get("calibration", ())
+        if any("east" in effect or isinstance(effect.get("value"), list) for effect in effects):
             return 4
         return 3 if any(map(self.has, NEEDING_THREE)) else 2
 

@@ -159,3 +159,12 @@ def test_true_events_are_found_beside_attitude_noise(tmp_path):
     )
     assert found.kind.tolist() == true.kind.tolist()
     assert (found.obs_time_tcb - true.obs_time_tcb).abs().max() < 3000e9
+
+
+@pytest.mark.parametrize(("seed", "rms_mas", "time_s"), [(5, 11, 7000), (1, 4.7, 41_000), (2, 0.5, 2500)])
+def test_attitude_noise_is_no_event_after_formal_weights(tmp_path, seed, rms_mas, time_s):
+    simulation = {"years": 1, "attitude_noise": {"rms_mas": rms_mas, "correlation_time_s": time_s}}
+    config = {"simulation": simulation, "calibration": []}
+    database = agisdb.simulate(tmp_path / "m.agis", config=config, sources=300, seed=seed)
+    database.solve(weights="formal", tolerance_mas=0.01)
+    assert database.find_events().to_pylist() == []

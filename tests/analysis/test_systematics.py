@@ -152,6 +152,7 @@ def test_a_patch_of_sky_determines_no_harmonics(caplog):
         (quasars(99).drop(columns="dec"), {}, "missing column dec"),
         (quasars(99), {"magnitudes": "19,18"}, "give the rising G"),
         (quasars(99).drop(columns="phot_g_mean_mag"), {"magnitudes": [18]}, "has no magnitudes"),
+        (pd.concat([quasars(99)] * 2), {}, "99 rows repeat the ra and dec of others"),
         (quasars(99), {"degree": 0}, "degree"),
     ],
 )
@@ -163,3 +164,15 @@ def test_bad_input_gets_one_message(table, options, message):
 def test_a_simulation_must_be_solved_first(tiny):
     with pytest.raises(agisdb.InputError, match="has not been solved"):
         agisdb.systematics(tiny(sources=20))
+
+
+def test_a_class_that_is_offset_as_a_whole_is_no_outlier_and_any_other_group_is_warned_of(caplog):
+    sky = quasars(3000).assign(phot_g_mean_mag=17.0)
+    sky.loc[:199, "parallax"] += 5.0
+    with caplog.at_level(logging.WARNING, "agisdb"):
+        agisdb.systematics(sky)
+        assert "of 3,000 parallaxes are outliers" in caplog.text
+        caplog.clear()
+        sky.loc[:199, "phot_g_mean_mag"] = 12.0
+        (row,) = agisdb.systematics(sky).summary.to_pandas().query("magnitude == 'under 13'")[:1].itertuples()
+    assert row.n_sources == 200 and row.value == pytest.approx(5, abs=0.04) and caplog.text == ""

@@ -233,3 +233,10 @@ def test_twenty_draws_have_the_total_errors_and_the_covariance_by_separation_of_
         )
         assert abs(draws.mean() - expected) < 3 * np.hypot(draws.std(ddof=1) / 20**0.5, unsure)
         assert low or draws.mean() > 5 * draws.std() / 20**0.5
+
+
+def test_a_mock_catalogue_as_the_sky_gives_the_same_truth_with_other_errors():
+    first = agisdb.forecast(sources=500, draw=True).to_pandas()
+    second = agisdb.forecast(config={"simulation": {"sky": first}}, draw=True).to_pandas()
+    assert second.true_parallax.to_numpy() == pytest.approx(first.true_parallax, abs=1e-12)
+    assert abs(np.corrcoef(errors_of(first)[:, 2], errors_of(second)[:, 2])[0, 1]) < 0.2

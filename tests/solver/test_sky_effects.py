@@ -323,3 +323,28 @@ def test_a_bad_effect_gets_one_message_before_any_long_work(tiny, effect, messag
         tiny(config)
     with pytest.raises(agisdb.InputError, match=message):
         agisdb.forecast(config=config, total=True)
+
+
+def test_a_frozen_wave_removes_the_injected_one(tiny):
+    wave = WAVE | {"value": STRAINS_MAS}
+    config = {
+        "simulation": {"years": 1.5, "inject": [wave], "noise": False},
+        "calibration": [wave | {"frozen": True}],
+    }
+    database = tiny(config)
+    database.solve(weights="formal")
+    assert database.sql("SELECT max(abs(delta_parallax)) FROM errors").fetchall()[0][0] < 1e-4
+    assert (
+        not agisdb.forecast(config=config, sources=300, total=True, probes=2).to_pandas().parallax_bias.any()
+    )
+
+
+def test_an_injection_that_moves_nothing_or_too_fast_for_a_forecast_gets_a_warning(tiny, caplog):
+    inject = [{"preset": "frame_spin", "value": 0.1}, WAVE | {"period_days": 0.03, "value": 1.0}]
+    inject.append(WAVE | {"name": "slow", "period_days": 2, "value": 1.0})
+    config = {"simulation": {"years": 1.5, "inject": inject}, "calibration": []}
+    with caplog.at_level(logging.WARNING, "agisdb"):
+        tiny(config, sources=30)
+        agisdb.forecast(config=config, sources=300, total=True, probes=2)
+    assert caplog.text.count("'frame_spin' is zero for these sources") == 2
+    assert "'gravitational_wave' varies within" in caplog.text and "slow" not in caplog.text

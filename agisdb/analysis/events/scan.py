@@ -78,17 +78,21 @@ def _residuals(
     return joined(parts)
 
 
-def bin_sums(shared: Shared[tuple[Job, Knots]], partition: Partition) -> pa.Table:
-    """Residuals are clipped, not downweighted: a stretch that the solve wrote off as outliers must count."""
-    job, knots = shared.get()
+def bin_sums(shared: Shared[tuple[Job, Knots, float]], partition: Partition) -> pa.Table:
+    """Residuals are clipped, not downweighted: a stretch that the solve wrote off as outliers must count.
+
+    The last of what is shared is a variance that all residuals get beside their own.
+    """
+    job, knots, added_variance = shared.get()
     rows = _residuals(job, partition)
     interval, x = knots.locate(rows.time_ns)
     place = np.clip((x * BINS_PER_INTERVAL).astype(np.int64), 0, BINS_PER_INTERVAL - 1)
-    sigma = np.sqrt(rows.variance + rows.attitude_variance)
+    sigma = np.sqrt(rows.variance + rows.attitude_variance + added_variance)
     binned = {
         "key": (interval * 3 + rows.component) * BINS_PER_INTERVAL + place,
         "residual": np.clip(rows.value, -CLIP * sigma, CLIP * sigma),
         "weight": sigma**-2,
+        "is_clipped": np.abs(rows.value) > CLIP * sigma,
     }
     relation = connection().from_arrow(pa.table(binned))
     return query_on(relation, "binned_residuals", "events/bin_sums").to_arrow_table()

@@ -42,6 +42,10 @@ SCREEN = 0.6  # of the threshold: the bins and the even template lose some of an
 # In knot intervals, to each side of a peak: the filter, other peaks, the fitted event, and its residuals.
 FILTER_REACH, PEAK_REACH, EVENT_REACH, WINDOW_REACH = 3, 2, 3, 6
 COMMON_QUANTILE = 0.8  # True events reach too few of the filter's outputs to move it.
+MOST_CLIPPED, VARIANCE_STEP = (
+    0.08,
+    2.0,
+)  # The first is a share of the weight, the second of the mean variance.
 RESIDUALS_PER_PASS = 3_000_000
 FEWEST_SMEARED = 16  # along-scan observations, for an exposure to get knots at both ends
 EVENTS = pa.schema(
@@ -164,13 +168,25 @@ def _check(state: State, threshold: float | None) -> None:
         )
 
 
+def _bin_sums(state: State, executor: Executor, job: Job, knots: Knots) -> pa.Table:
+    """After formal weights no attitude noise is known, and clipping would hide it. So a variance is added to
+    all residuals, and raised until few are clipped."""
+    added_variance = 0.0
+    while True:
+        task = partial(events_scan.bin_sums, executor.share((job, knots, added_variance)))
+        sums = executor.reduce(task, state.partitions, combined_sums)
+        weight, clipped = (sums[name].to_numpy().sum() for name in ("v1", "v3"))
+        if not clipped > MOST_CLIPPED * weight:
+            return sums
+        added_variance += VARIANCE_STEP * sums["v2"].to_numpy().sum() / weight
+
+
 def search(state: State, executor: Executor, threshold: float | None) -> list[Event]:
     _check(state, threshold)
     setup, attitude = Setup(state), attitude_of(state)
     knots, job, found = setup.knots, setup.residual_job(state), []
     with one_blas_thread():
-        task = partial(events_scan.bin_sums, executor.share((job, knots)))
-        scores, counts, common = _filtered(executor.reduce(task, state.partitions, combined_sums), knots)
+        scores, counts, common = _filtered(_bin_sums(state, executor, job, knots), knots)
         threshold = threshold or default_threshold(int(np.count_nonzero(counts)))
         peaks = _peaks(scores, SCREEN * min(threshold, THRESHOLD))  # clipping caps the scores
         windows = _windows(state, executor, job, knots, _spans(peaks, WINDOW_REACH, knots), counts)

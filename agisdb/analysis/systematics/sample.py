@@ -1,7 +1,7 @@
 """The errors to be studied: a simulation's, a mock catalogue's, or the parallaxes and motions of quasars."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +21,10 @@ UNITS = {"ra": "deg", "dec": "deg", "parallax": "mas", "pmra": "mas/yr", "pmdec"
 QUANTITIES = {"parallax": [2], "position": [0, 1], "proper_motion": [3, 4]}  # Their places among the five.
 OUTLIER_SIGMAS = 6.0  # These are of the sample's own scatter, where that exceeds the stated errors.
 LARGEST_QUASAR_SCATTER = 2.5  # That of their values over their errors.
-FEWEST_SOURCES = 30
+FEWEST_SOURCES, FEW_OUTLIERS = 30, 0.01
+PLURALS = {"parallax": "parallaxes", "position": "positions", "proper_motion": "proper motions"}
 COLUMNS = (
+    Column("source_id", pa.int64(), required=False, dispensable=True),
     Column("ra", pa.float64(), "deg", limits=(-360, 360)),
     Column("dec", pa.float64(), "deg", limits=(-90, 90)),
     *(Column(name, pa.float64(), UNITS[name], required=False) for name in PARAMETERS[2:]),
@@ -52,18 +54,21 @@ class Sample(NamedTuple):
         return self._replace(errors=errors, sigmas=sigmas).take(np.isfinite(errors.sum(axis=1)))
 
 
-def read_sample(given: TableLike, name: str) -> tuple[Sample, list[str]]:
+def read_sample(given: TableLike, name: str, edges: Sequence[float]) -> tuple[Sample, list[str]]:
     """A table with a truth beside its values gives their differences. Any other is taken to hold quasars.
 
-    The second result is the cautions.
+    ``edges`` part the classes of magnitude. The second result is the cautions.
     """
     table = read_table(given, COLUMNS, keep_others=False)
+    _refuse_repeats(table, name)
     has_truth = any(f"true_{each}" in table.column_names for each in PARAMETERS)
     errors = _differences(table) if has_truth else _of_quasars(table)
     sigmas = np.column_stack([floats(table, f"{each}_error") for each in PARAMETERS])
     for k, each in enumerate(PARAMETERS):
         if np.isfinite(errors[:, k]).any() and not (sigmas[:, k] > 0).any():
-            raise InputError(f"{name}: {each} needs its uncertainties, in a column {each}_error")
+            raise InputError(
+                f"{name}: {each} needs its uncertainties, above zero and in a column {each}_error"
+            )
     ra, dec = floats(table, "ra"), floats(table, "dec")
     errors[~((sigmas > 0) & np.isfinite(ra + dec)[:, None])] = np.nan
     sample = Sample(ra, dec, floats(table, "phot_g_mean_mag"), errors, sigmas)
@@ -74,8 +79,18 @@ def read_sample(given: TableLike, name: str) -> tuple[Sample, list[str]]:
         )
     cautions = [] if has_truth else list(_no_quasars(sample))[:1]
     for quantity in QUANTITIES:
-        _drop_outliers(sample, quantity, name)
+        cautions += _drop_outliers(sample, quantity, edges)
     return sample, cautions
+
+
+def _refuse_repeats(table: pa.Table, name: str) -> None:
+    keys = ["source_id"] if "source_id" in table.column_names else ["ra", "dec"]
+    known = table.select(keys).drop_null()
+    if repeats := len(known) - len(known.group_by(keys).aggregate([])):
+        raise InputError(
+            f"{name}: {repeats:,} rows repeat the {' and '.join(keys)} of others, and would count twice. "
+            "Keep one row for each source"
+        )
 
 
 def _of_quasars(table: pa.Table) -> Floats:
@@ -105,35 +120,47 @@ def _differences(table: pa.Table) -> Floats:
     return np.where(is_known, np.column_stack(errors), np.nan)
 
 
-def _drop_outliers(sample: Sample, quantity: str, name: str) -> None:
-    """A few stars among quasars, or a few binaries, would outweigh all the others."""
-    columns, what = (
-        QUANTITIES[quantity],
-        "parallaxes" if quantity == "parallax" else quantity.replace("_", " ") + "s",
-    )
+def _drop_outliers(sample: Sample, quantity: str, edges: Sequence[float]) -> Iterator[str]:
+    """A few stars among quasars, or a few binaries, would outweigh all the others.
+
+    Each class of magnitude is judged by itself, since it may be offset as a whole. If that leaves out more
+    than a few, the result is a caution.
+    """
+    columns = QUANTITIES[quantity]
     errors, sigmas = sample.errors[:, columns], sample.sigmas[:, columns]
-    is_known = np.isfinite(errors).all(axis=1)
-    if not is_known.any():
+    known, classes = np.flatnonzero(np.isfinite(errors.sum(axis=1))), np.digitize(sample.magnitude, edges)
+    if not len(known):
         return
-    # Systematic errors are of one size for all, so they are the more sigmas the more precise a source is.
-    centred = errors - np.median(errors[is_known], axis=0)
-    best = is_known & (
-        sigmas[:, 0] <= np.quantile(sigmas[is_known, 0], max(0.05, min(1.0, 50 / is_known.sum())))
-    )
-    normalised = centred / np.hypot(sigmas, _scatter(centred[best]))
-    is_outlier = (np.abs(normalised) > OUTLIER_SIGMAS * max(_scatter(normalised[is_known]), 1.0)).any(axis=1)
+    is_outlier = np.zeros(len(errors), bool)
+    is_outlier[known] = _are_outliers(errors[known], sigmas[known])
+    for own in (known[classes[known] == number] for number in range(len(edges) + 1)):
+        if len(own) >= FEWEST_SOURCES:
+            is_outlier[own] = _are_outliers(errors[own], sigmas[own])
     sample.errors[np.flatnonzero(is_outlier)[:, None], columns] = np.nan
-    if is_outlier.any():
-        log.info(f"{name}: {is_outlier.sum():,} of {is_known.sum():,} {what} are outliers, and are left out.")
+    said = f"{is_outlier.sum():,} of {len(known):,} {PLURALS[quantity]} are outliers, and are left out."
+    if is_outlier.sum() > FEW_OUTLIERS * len(known):
+        yield (
+            f"{said} If they are a group that is offset as a whole, the results lack it: study it by itself."
+        )
+    elif is_outlier.any():
+        log.info(said)
+
+
+def _are_outliers(errors: Floats, sigmas: Floats) -> np.ndarray:
+    """Systematic errors are of one size for all. The most precise sources show it, and it is allowed for."""
+    centred = errors - np.median(errors, axis=0)
+    best = sigmas[:, 0] <= np.quantile(sigmas[:, 0], np.clip(50 / len(errors), 0.05, 1.0))
+    normalised = centred / np.hypot(sigmas, _scatter(centred[best]))
+    return np.abs(normalised).max(axis=1) > OUTLIER_SIGMAS * max(_scatter(normalised), 1.0)
 
 
 def _no_quasars(sample: Sample) -> Iterator[str]:
-    for quantity, what in (("proper_motion", "proper motions"), ("parallax", "parallaxes")):
+    for quantity in ("proper_motion", "parallax"):
         own = sample.of(quantity)
         size = float(np.quantile(np.abs(own.errors / own.sigmas), 0.6827)) if len(own.ra) else 0.0
         if size > LARGEST_QUASAR_SCATTER:
             yield (
-                f"The {what} are typically {size:.3g} times their errors, so these sources "
+                f"The {PLURALS[quantity]} are typically {size:.3g} times their errors, so these sources "
                 "are no quasars, and the results show their own distances and motions. "
                 "Select the quasars, or "
                 "add the columns true_parallax, true_pmra and true_pmdec."

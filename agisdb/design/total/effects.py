@@ -35,9 +35,12 @@ class Ccds:
 
     @cached_property
     def table(self) -> pa.Table:
+        return self.described(0)
+
+    def described(self, delay_ns: int) -> pa.Table:
         world, passage, readout = self._world, self._passage, self._passage.readout
         each = passage.runs(np.arange(world.survey.plane.line.shape[1]))
-        columns = {"obs_time_tcb": each.time_ns, "line": each.line, "mu": each.mu}
+        columns = {"obs_time_tcb": each.time_ns + delay_ns, "line": each.line, "mu": each.mu}
         more = {
             "transit_id": lambda: world.transit_ids(each.crossing, each.time_ns, each.line, each.mu),
             "window_class": lambda: readout.window_class[each.crossing],

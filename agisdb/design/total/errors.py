@@ -137,6 +137,7 @@ def total_errors(
     unknown = np.where(is_solved, 0.0, np.nan)[:, None] * np.ones(5)
     variance, bias = np.einsum("nii->ni", covariance), sum(biases.values(), np.zeros(unknown.shape))
     cautions += filter(None, [solution.system.gauge.caution(np.sqrt(variance[is_solved]), of_frame)])
+    cautions += [*mission.cautions(parts[0]), *mission.offsets.idle(solution.offset_squares)]
     rng = stream(design.recipe.noise_seed, "draw of the solution")
     own = own_errors(design.recipe, covariance) if request.draw else None
     if (free := np.eye(6) - held).any():

@@ -1,10 +1,12 @@
 """The residuals that injected effects cause, and those of a unit of each global parameter."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ...models.ephemeris import motion_at
 from ...models.sphere import dot
-from ...models.units import MAS
+from ...models.units import MAS, SECOND_NS
 from ...simulator.injection import Injected
 from ...simulator.settings import Injection
 from ...simulator.world import World
@@ -14,6 +16,7 @@ from ...udfs.support.jit import Floats, Singles
 from .effects import Calibration, Ccds
 from .equations import Rows
 
+TIME_ERROR_RAD, LARGEST_CHANGE = 6e-4, 0.05  # The first is the spin within the error of a time.
 Signed = tuple[float, Injected]
 
 
@@ -54,6 +57,28 @@ class Offsets:
         )
         by_side = np.array([*harmonics, self._of_gamma(ccds), *effects], np.float32).swapaxes(0, 1)
         return rows.pick(*by_side)
+
+    def idle(self, squares: Floats) -> Iterator[str]:
+        """Given each offset's weighted square, a caution for an injected effect that displaces nothing."""
+        for parts, square in zip(self.effects.values(), squares[len(self.global_names) :], strict=True):
+            if len(parts) == 1 and parts[0][1].has_size and not square:
+                yield parts[0][1].idleness.replace("the", "The", 1)
+
+    def too_fast(self, ccds: Ccds) -> Iterator[str]:
+        """A caution for an effect on the sky that varies within the errors of a forecast's times."""
+        on_sky = {
+            name: each for name, parts in self.effects.items() for _, each in parts if each.effect.is_on_sky
+        }
+        error_ns = round(TIME_ERROR_RAD / self._world.recipe.law.spin_rad_s * SECOND_NS)
+        for name, each in on_sky.items():
+            now, later = (each.offsets_mas(ccds.described(delay_ns)) for delay_ns in (0, error_ns))
+            if np.linalg.norm(later - now) > LARGEST_CHANGE * np.linalg.norm(now):
+                yield (
+                    f"The effect {name!r} varies within {error_ns / SECOND_NS:.2g} s, which is as well as a "
+                    "forecast knows its times. Its biases are of the right size, but not "
+                    "right source by source. "
+                    "For those, simulate and solve."
+                )
 
     def _of_gamma(self, ccds: Ccds) -> Floats:
         """Half the Sun's deflection of the light, in the middle of each transit. The planets add little."""

@@ -1,6 +1,6 @@
 """A forecast's normal equations: its transit table, in a scratch folder, and their solution."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -36,6 +36,8 @@ from ..transits import Design, Scanner
 from .effects import Calibration, Ccds
 from .equations import Rows, piece_of_strip, table_of
 from .offsets import Offsets
+
+FEW_SOURCES = 20
 
 
 class Part(NamedTuple):
@@ -112,6 +114,13 @@ class Mission:
             moments.reshape(len(intervals), 24 * powers_of(self.knots)),
             self.calibration.normals(table),
             np.einsum("kn,kn,n->k", every_offset, every_offset, table.weight, dtype=float),
+        )
+
+    def cautions(self, part: Part) -> Iterator[str]:
+        """Those that a few sources show."""
+        passage = next(self.scanner.passages(part.sources.slice(0, FEW_SOURCES)))
+        return self.offsets.too_fast(
+            Ccds(self.world, passage, passage.runs(self.pieces), self.offsets.columns)
         )
 
     def _keys(self, part: Part) -> dict[str, pa.Table]:

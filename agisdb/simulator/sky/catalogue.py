@@ -1,5 +1,6 @@
 """The sources of a simulation, from a user's table."""
 
+import hashlib
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from ..settings import Simulation
 from ..streams import stream
 from .counts import magnitudes
 from .draw import ID_LEVEL, colours
-from .earlier import is_database, read_earlier_sky
+from .earlier import EarlierSky, is_database, read_earlier_sky
 
 CATALOGUE = (
     Column("source_id", pa.int64(), required=False),
@@ -39,17 +40,18 @@ TRUTH = tuple(
 _LIMITS = {"ra": 360.0, "dec": 90.0, "parallax": 1e4, "pmra": 1e5, "pmdec": 1e5, "radial_velocity": 3e4}
 
 
-def _with_truth(table: pa.Table) -> pa.Table:
-    """A mock catalogue is observed again as it truly is, and not with its errors."""
+def _with_truth(table: pa.Table) -> EarlierSky:
+    """A mock catalogue is observed again as it truly is, and with other errors than it has."""
     if not all(each.name in table.column_names for each in TRUTH):
-        return table
-    return with_floats(table, {name: floats(table, f"true_{name}") for name in PARAMETERS})
+        return EarlierSky(table, "")
+    truth = with_floats(table, {name: floats(table, f"true_{name}") for name in PARAMETERS})
+    return EarlierSky(truth, hashlib.sha256(floats(table, "ra", 0.0).tobytes()).hexdigest())
 
 
 def read_catalogue(simulation: Simulation) -> tuple[pa.Table, str]:
     """A user's ``gaia_source`` table or a database's truth, cut to the magnitudes and the number asked for.
 
-    The second result is the lineage of a database, and is otherwise empty.
+    The second result is the lineage of a database or a mock catalogue, and is otherwise empty.
     """
     path = Path(simulation.sky)
     if not path.exists():
@@ -60,7 +62,7 @@ def read_catalogue(simulation: Simulation) -> tuple[pa.Table, str]:
     if is_database(path):
         table, lineage = read_earlier_sky(path)
     else:
-        table, lineage = _with_truth(read_table(path, CATALOGUE + TRUTH, keep_others=False)), ""
+        table, lineage = _with_truth(read_table(path, CATALOGUE + TRUTH, keep_others=False))
     for name, limit in _LIMITS.items():
         values = column(table, name, np.nan if name in ("ra", "dec") else 0.0)
         if len(bad := np.flatnonzero(~(np.abs(values) <= limit))):
