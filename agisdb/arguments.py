@@ -11,6 +11,9 @@ from .errors import InputError
 
 PathLike = str | os.PathLike[str]
 Config = PathLike | Mapping[str, Any]
+Columns = (
+    Mapping[str, Any] | Iterable[str] | None
+)  # Which column plays a role: {"ra": "RA[h]"} or ["ra=RA[h]"].
 TableLike = (
     Any  # a path, a DataFrame, an astropy or Arrow table, a DuckDB relation or a dictionary of columns
 )

@@ -12,13 +12,12 @@ import pyarrow as pa
 
 from . import advice
 from .arguments import (
+    Columns,
     Config,
-    InMemory,
     PathLike,
     TableLike,
     folder_path,
     settings_changes,
-    table_input,
     table_inputs,
 )
 from .compiling import compiled_meanwhile
@@ -39,10 +38,6 @@ from .store.temporary import temporary_folder
 P = ParamSpec("P")
 Result = TypeVar("Result")
 Tables = TableLike | Iterable[TableLike]
-
-
-def _velocities(given: TableLike | None) -> Path | InMemory | None:
-    return None if given is None else table_input(given, "radial_velocities")
 
 
 def _with_tables_in_settings(function: Callable[P, Result]) -> Callable[P, Result]:
@@ -78,10 +73,12 @@ def simulate(
     config: Config | None = None,
     sources: int | None = None,
     seed: int | None = None,
+    columns: Columns = None,
     progress: bool = True,
     **resources: Any,
 ) -> Database:
     """Create a database of simulated observations, with their truth."""
+    from .formats.side import column_choices
     from .simulator.plan import plan_mission
     from .simulator.recipe import SettingsFile
 
@@ -91,9 +88,10 @@ def simulate(
         progress_bar("Simulating", progress) as bar,
     ):
         executor.on_task = bar.update
-        plan = plan_mission(
-            preset, Path(config) if isinstance(config, str | os.PathLike) else config, sources, seed
-        )
+        with column_choices(columns):
+            plan = plan_mission(
+                preset, Path(config) if isinstance(config, str | os.PathLike) else config, sources, seed
+            )
         writer.commit(mission_state(plan, writer, executor, settings_changes(config)[1]))
         scaling = Scaling.of(writer.state)
     if scaling:
@@ -107,13 +105,15 @@ def import_files(
     *,
     config: Config | None = None,
     radial_velocities: TableLike | None = None,
+    columns: Columns = None,
     progress: bool = True,
     **resources: Any,
 ) -> Database:
     """Create or extend a database, from a mission folder or from epoch astrometry in files or in memory."""
+    from .formats.side import column_choices
     from .ingest.mission_folder import extend_mission, import_mission
     from .ingest.mission_tables import is_mission_folder
-    from .refit.importing import import_epochs
+    from .refit.importing import import_epochs, read_radial_velocities
 
     root, inputs, changes = folder_path(path), table_inputs(files, "files"), settings_changes(config)
     folders = [each for each in inputs if isinstance(each, Path) and is_mission_folder(each)]
@@ -121,6 +121,8 @@ def import_files(
         raise InputError(
             f"{folders[0]} is a mission folder: import it alone, with its radial velocities in its sources"
         )
+    with column_choices(columns):
+        velocities = read_radial_velocities(radial_velocities)
     with (
         (writing if (root / STATE_FILE).exists() else creating)(root) as writer,
         open_executor(Resources.of(resources), writer.scratch) as executor,
@@ -133,7 +135,7 @@ def import_files(
         if before is not None:
             refuse_damage(before, executor)
         if not folders:
-            state = import_epochs(inputs, changes, _velocities(radial_velocities), writer, executor)
+            state = import_epochs(inputs, changes, velocities, writer, executor)
         elif before is None:
             state = import_mission(folders[0], changes if config is not None else None, writer, executor)
         else:
@@ -161,6 +163,7 @@ def fit(
     periods: Sequence[float] | str | None = None,
     jitter: bool = False,
     prior: TableLike | None = None,
+    columns: Columns = None,
     threads: int | None = None,
     progress: bool = True,
 ) -> pa.Table:
@@ -169,12 +172,16 @@ def fit(
     ``epoch_rv``, ``periods`` (the shortest and the longest, in days) and ``jitter`` are for the models
     ``orbit`` and ``auto``. The weights are by default ``archive`` for single stars, and ``formal`` otherwise.
     ``prior`` is an earlier catalogue, with which the other models are fitted jointly.
+    ``columns`` says which column of those tables plays a role, as in ``{"radial_velocity": "RVel[m/s]"}``.
     """
+    from .formats.side import column_choices
     from .formats.writers import check_output, write_table
     from .priors.reading import read_prior, refuse_with_orbits
     from .query.descriptions import described
     from .refit.fit import refit, refit_with_orbits
+    from .refit.importing import read_radial_velocities
     from .refit.orbits.options import orbit_options
+    from .refit.orbits.velocity_table import read_epoch_rv
 
     options = orbit_options(model, weights, all_rows, periods, jitter, epoch_rv is not None)
     if options is not None and prior is not None:
@@ -182,8 +189,11 @@ def fit(
     if out is not None:
         check_output(out)
     inputs = table_inputs(files, "files")
-    executor, velocities = Threads(threads), _velocities(radial_velocities)
-    earlier = None if prior is None else read_prior(prior)
+    executor = Threads(threads)
+    with column_choices(columns):
+        velocities = read_radial_velocities(radial_velocities)
+        earlier = None if prior is None else read_prior(prior)
+        by_epoch = None if epoch_rv is None else read_epoch_rv(epoch_rv)
     with (
         compiled_meanwhile("pass") if options is None else nullcontext(),
         progress_bar("Fitting", progress) as bar,
@@ -192,7 +202,6 @@ def fit(
         if options is None:
             pieces = refit(inputs, weights, model, all_rows, velocities, executor, earlier)
         else:
-            by_epoch = None if epoch_rv is None else table_input(epoch_rv, "epoch_rv")
             pieces = refit_with_orbits(inputs, options, velocities, by_epoch, executor)
     if not pieces:
         raise InputError(f"{inputs[0]}: there are no observations")
@@ -216,6 +225,7 @@ def forecast(
     draw: bool = False,
     vary: Mapping[str, Iterable[Any]] | Iterable[str] | None = None,
     prior: TableLike | None = None,
+    columns: Columns = None,
     out: PathLike | None = None,
     report: PathLike | None = None,
     threads: int | None = None,
@@ -235,6 +245,7 @@ def forecast(
     from .design.request import Request
     from .design.results import work_out
     from .design.sweep import plan_sweep
+    from .formats.side import column_choices
     from .formats.writers import check_output, write_table
 
     if out is not None:
@@ -246,8 +257,9 @@ def forecast(
         document.check_path(report := Path(report).expanduser())
     request = Request(total, probes, blocks, draw, skies=report is not None)
     where = Resources.of({"threads": threads, **resources})
-    sweep = plan_sweep(preset, config, sources, seed, vary, total)
-    earlier = None if prior is None else matched_prior(prior, (each.design for each in sweep.variants))
+    with column_choices(columns):
+        sweep = plan_sweep(preset, config, sources, seed, vary, total)
+        earlier = None if prior is None else matched_prior(prior, (each.design for each in sweep.variants))
     with (
         compiled_meanwhile("linear algebra", "probes") if total else nullcontext(),
         temporary_folder() as scratch,

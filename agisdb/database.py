@@ -13,8 +13,8 @@ import pyarrow as pa
 from . import advice
 from .analysis import selection
 from .analysis.frame import solution as frame
-from .analysis.joint import with_prior, without_prior
-from .arguments import Config, PathLike, TableLike, folder_path, settings_changes
+from .analysis.joint import prior_of, with_prior, without_prior
+from .arguments import Columns, Config, PathLike, TableLike, folder_path, settings_changes
 from .compiling import compiled_meanwhile
 from .engine.executor import Executor, Threads
 from .engine.integrity import checked, refuse_damage
@@ -100,6 +100,7 @@ class Database:
         epoch_rv: TableLike | None = None,
         config: Config | None = None,
         prior: TableLike | None = None,
+        columns: Columns = None,
         callback: Callable[[Iteration], object] | None = None,
         progress: bool = True,
         **resources: Any,
@@ -110,12 +111,18 @@ class Database:
         ``callback`` is given each iteration once it is committed.
         ``config`` is applied first, as by ``configure``. ``status`` sums up the result, and its cautions are
         logged as warnings. ``periods``, ``jitter`` and ``epoch_rv`` are for the models orbit and auto.
+        ``columns`` says which column of ``prior`` or ``epoch_rv`` plays a role.
         """
+        from .formats.side import column_choices
         from .refit.orbits.options import orbit_options
+        from .refit.orbits.velocity_table import read_epoch_rv
 
         if iterations is not None and iterations < 1:
             raise InputError(f"iterations must be 1 or more, not {iterations}")
         orbits = orbit_options(model, weights, all_rows, periods, jitter, epoch_rv is not None)
+        with column_choices(columns):
+            earlier = prior_of(prior)
+            by_epoch = None if epoch_rv is None else read_epoch_rv(epoch_rv)
         with (
             compiled_meanwhile("linear algebra", "inner steps") if orbits is None else nullcontext(),
             self._working("Solving", progress, resources) as (writer, executor, bar),
@@ -126,13 +133,13 @@ class Database:
                 from .refit.companions.solve import solve_orbits
 
                 others = {"blocks": blocks, "scheme": scheme, "order": order, "tolerance_mas": tolerance_mas}
-                search = Search.of(without_prior(state, prior), orbits, epoch_rv, **others)
+                search = Search.of(without_prior(state, earlier), orbits, by_epoch, **others)
                 solving = solve_orbits(search, writer, executor)
             else:
                 options = SolveOptions.of(
                     state, blocks, scheme, weights, order, tolerance_mas, model, all_rows
                 )
-                state = with_prior(state, prior, options, writer, executor)
+                state = with_prior(state, earlier, options, writer, executor)
                 if blocks is None:
                     advice.warn(self.path.name, advice.unsolved_globals(state))
                 solving = solve(
@@ -193,6 +200,7 @@ class Database:
         reference: TableLike | None = None,
         *,
         acceleration: bool | None = None,
+        columns: Columns = None,
         progress: bool = True,
         **resources: Any,
     ) -> pa.Table:
@@ -200,8 +208,13 @@ class Database:
 
         A new reference, and whether to fit the solar system's acceleration, hold for later solves too.
         """
+        from .analysis.frame.reference import read_reference
+        from .formats.side import column_choices
+
+        with column_choices(columns):
+            sources = None if reference is None else read_reference(reference)
         with self._working("Rotating", progress, resources) as (writer, executor, _):
-            return frame.rotate(writer, executor, reference, acceleration)
+            return frame.rotate(writer, executor, sources, acceleration)
 
     def covariance(
         self,

@@ -6,9 +6,10 @@ from pathlib import Path
 
 from .analysis.systematics.sample import read_sample
 from .analysis.systematics.tables import USUAL_EDGES, Systematics, harmonic_degree, magnitude_edges, study
-from .arguments import InMemory, PathLike, TableLike, table_input
+from .arguments import InMemory, PathLike, TableLike, table_inputs
 from .database import Database
 from .errors import InputError
+from .formats.side import Columns, column_choices
 from .solver.solve import CONVERGED
 from .sql import statement
 from .store.state import STATE_FILE, read_state
@@ -20,6 +21,7 @@ def systematics(
     magnitudes: Sequence[float] | str | None = None,
     degree: int | None = None,
     report: PathLike | None = None,
+    columns: Columns = None,
 ) -> Systematics:
     """The parallaxes' angular covariance and spectrum, and the harmonics of positions and proper motions.
 
@@ -32,11 +34,12 @@ def systematics(
         from .report.systematics import render
 
         document.check_path(report := Path(report).expanduser())
-    given = catalogue.path if isinstance(catalogue, Database) else table_input(catalogue, "catalogue")
-    name, cautions = str(given), list[str]()
-    if isinstance(given, Path) and (given / STATE_FILE).is_file():
-        given, cautions = _of_simulation(given)
-    sample, of_sample = read_sample(given, name, sorted({*USUAL_EDGES, *(edges or ())}))
+    inputs = table_inputs(catalogue.path if isinstance(catalogue, Database) else catalogue, "catalogue")
+    name, cautions = str(inputs[0]) if inputs else "catalogue", list[str]()
+    if len(inputs) == 1 and isinstance(inputs[0], Path) and (inputs[0] / STATE_FILE).is_file():
+        inputs[0], cautions = _of_simulation(inputs[0])
+    with column_choices(columns):
+        sample, of_sample = read_sample(inputs, name, sorted({*USUAL_EDGES, *(edges or ())}))
     cautions += of_sample
     for caution in cautions:
         logging.getLogger("agisdb").warning(caution)

@@ -30,18 +30,26 @@ from .frame.held import held_part, prior_information, reference_information
 NO_PRIOR = "none"
 
 
+def prior_of(given: TableLike | None) -> Prior | str | None:
+    """The argument of a solve, read: a prior, the word that drops one, or nothing."""
+    if given is None:
+        return None
+    is_word = isinstance(given, str | PurePath) and str(given).lower() == NO_PRIOR
+    return NO_PRIOR if is_word else read_prior(given)
+
+
 def with_prior(
-    state: State, given: TableLike | None, options: SolveOptions, writer: Writer, executor: Executor
+    state: State, given: Prior | str | None, options: SolveOptions, writer: Writer, executor: Executor
 ) -> State:
     """Ready for a solve. The prior that it has already changes nothing, so a stopped solve goes on."""
     if given is None:
         if state.has("prior"):
             name = state.notes["prior"]["name"]
             logging.getLogger("agisdb").info(f"The prior {name} stays in use; --prior {NO_PRIOR} drops it.")
-    elif _is_none(given):
+    elif isinstance(given, str):
         state = without_prior(state, given)
     else:
-        state = _storing(state, read_prior(given), writer, executor)
+        state = _storing(state, given, writer, executor)
     prior = state.notes["prior"] if state.has("prior") and state.is_mission else None
     if prior and (state.notes["memory"] is None or "information" not in prior):
         known = executor.share(state.tables.get("reference"))
@@ -54,17 +62,13 @@ def with_prior(
     return state
 
 
-def without_prior(state: State, given: TableLike | None) -> State:
+def without_prior(state: State, given: Prior | str | None) -> State:
     """As a search for orbits needs it. Only the user drops a prior."""
-    if given is not None and not _is_none(given):
+    if isinstance(given, Prior):
         refuse_with_orbits()
     if given is None and state.has("prior"):
         refuse_with_orbits(f". {state.root} has one, which --prior {NO_PRIOR} drops")
     return restarted(state).without("prior").with_notes(prior=None) if state.has("prior") else state
-
-
-def _is_none(given: TableLike) -> bool:
-    return isinstance(given, str | PurePath) and str(given).lower() == NO_PRIOR
 
 
 def _storing(state: State, prior: Prior, writer: Writer, executor: Executor) -> State:

@@ -29,6 +29,14 @@ PriorFile = Annotated[
     Path | None,
     typer.Option("--prior", metavar="FILE", help="An earlier catalogue to solve jointly with, by source_id."),
 ]
+ColumnOptions = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--column",
+        metavar="ROLE=NAME[UNIT]",
+        help="Which column of an input table plays a role, as in 'radial_velocity=RVel[m/s]'. Repeatable.",
+    ),
+]
 Format = Annotated[str, typer.Option("--format", metavar="table|csv|json", help="How to print the result.")]
 Threads = Annotated[
     int | None,

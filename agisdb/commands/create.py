@@ -10,7 +10,20 @@ import typer
 import agisdb
 
 from ..sql import statement
-from .app import ConfigFile, Db, Format, Memory, Preset, PriorFile, Scheduler, Threads, Workers, app, say
+from .app import (
+    ColumnOptions,
+    ConfigFile,
+    Db,
+    Format,
+    Memory,
+    Preset,
+    PriorFile,
+    Scheduler,
+    Threads,
+    Workers,
+    app,
+    say,
+)
 
 Inputs = Annotated[
     list[Path], typer.Argument(metavar="PATH...", help="Files, folders, zips or glob patterns.")
@@ -23,7 +36,8 @@ Velocities = Annotated[
 ]
 AllRows = Annotated[bool, typer.Option("--all-rows", help="Also use the epoch astrometry that AGIS did not.")]
 EpochRv = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Radial velocities by epoch, to fit with the orbits.")
+    list[Path] | None,
+    typer.Option(metavar="PATH", help="Radial velocities by epoch, to fit with the orbits. Repeatable."),
 ]
 Periods = Annotated[
     str | None, typer.Option(metavar="MIN,MAX", help="Of the orbits, in days. Default: 10,10000.")
@@ -43,6 +57,7 @@ def simulate(
     config: ConfigFile = None,
     sources: Annotated[int | None, typer.Option(metavar="N", help="The mission is scaled to suit.")] = None,
     seed: Annotated[int | None, typer.Option(metavar="K", help="The same seed gives the same data.")] = None,
+    column: ColumnOptions = None,
     threads: Threads = None,
     memory: Memory = None,
     workers: Workers = None,
@@ -51,7 +66,9 @@ def simulate(
     """Create a database of simulated observations and their truth."""
     resources = {"threads": threads, "memory": memory, "workers": workers, "scheduler": scheduler}
     _say_size(
-        agisdb.simulate(db, preset, config=config, sources=sources, seed=seed, progress=True, **resources)
+        agisdb.simulate(
+            db, preset, config=config, sources=sources, seed=seed, columns=column, progress=True, **resources
+        )
     )
 
 
@@ -61,6 +78,7 @@ def import_files(
     paths: Inputs,
     config: ConfigFile = None,
     radial_velocities: Velocities = None,
+    column: ColumnOptions = None,
     threads: Threads = None,
     memory: Memory = None,
     workers: Workers = None,
@@ -70,7 +88,13 @@ def import_files(
     resources = {"threads": threads, "memory": memory, "workers": workers, "scheduler": scheduler}
     _say_size(
         agisdb.import_files(
-            db, paths, config=config, radial_velocities=radial_velocities, progress=True, **resources
+            db,
+            paths,
+            config=config,
+            radial_velocities=radial_velocities,
+            columns=column,
+            progress=True,
+            **resources,
         )
     )
 
@@ -98,6 +122,7 @@ def fit(
     periods: Periods = None,
     jitter: Jitter = False,
     prior: PriorFile = None,
+    column: ColumnOptions = None,
     threads: Threads = None,
 ) -> None:
     """Fit each source of some Gaia epoch astrometry, with no database."""
@@ -108,10 +133,11 @@ def fit(
         weights=weights,
         radial_velocities=radial_velocities,
         all_rows=all_rows,
-        epoch_rv=epoch_rv,
+        epoch_rv=epoch_rv or None,
         periods=periods,
         jitter=jitter,
         prior=prior,
+        columns=column,
         threads=threads,
     )
     notes = [f"{catalogue.num_rows:,} sources"]
@@ -136,9 +162,11 @@ def predict(
     gaps: Annotated[
         Path | None,
         typer.Option(
-            metavar="FILE", help="Data gaps: start and end, in on-board revolutions or a declared unit."
+            metavar="FILE",
+            help="Data gaps: start and end, as dates, on-board revolutions or a declared unit.",
         ),
     ] = None,
+    column: ColumnOptions = None,
 ) -> None:
     """List the real Gaia's transits of a position, or of each in a table."""
     from ..formats.writers import write_text
@@ -147,5 +175,5 @@ def predict(
         first: float | str = float(ra)
     except ValueError:
         first = ra
-    transits = agisdb.predict(first, dec, start=start, end=end, orbit=orbit, gaps=gaps)
+    transits = agisdb.predict(first, dec, start=start, end=end, orbit=orbit, gaps=gaps, columns=column)
     write_text(transits.to_reader(), sys.stdout, output_format)

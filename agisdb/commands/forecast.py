@@ -8,7 +8,7 @@ import typer
 
 import agisdb
 
-from .app import ConfigFile, Format, Preset, PriorFile, Scheduler, Threads, Workers, app, say
+from .app import ColumnOptions, ConfigFile, Format, Preset, PriorFile, Scheduler, Threads, Workers, app, say
 
 
 @app.command()
@@ -44,6 +44,7 @@ def forecast(
     ] = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Maps and plots.")] = None,
     output_format: Format = "table",
+    column: ColumnOptions = None,
     threads: Threads = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -66,6 +67,7 @@ def forecast(
         draw=draw,
         vary=vary,
         prior=prior,
+        columns=column,
         out=out,
         report=report,
         threads=threads,

@@ -8,7 +8,18 @@ import typer
 import agisdb
 
 from ..errors import InputError
-from .app import Db, Format, Memory, Scheduler, Threads, Workers, app, check_format, print_table
+from .app import (
+    ColumnOptions,
+    Db,
+    Format,
+    Memory,
+    Scheduler,
+    Threads,
+    Workers,
+    app,
+    check_format,
+    print_table,
+)
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -79,7 +90,9 @@ def select(
     print_table(summary, format)
 
 
-def _rotate_file(path: Path, reference: Path | None, out: Path | None, acceleration: bool) -> "pa.Table":
+def _rotate_file(
+    path: Path, reference: Path | None, out: Path | None, acceleration: bool, columns: list[str] | None
+) -> "pa.Table":
     from ..analysis.frame.catalogues import align_catalogue
     from ..analysis.frame.solution import fit_table
     from ..formats.writers import check_output, write_table
@@ -88,7 +101,7 @@ def _rotate_file(path: Path, reference: Path | None, out: Path | None, accelerat
     if reference is None or out is None:
         raise InputError(f"{path} is a file, not a database: to rotate it, give --reference and --out")
     check_output(out)
-    catalogue, fit = align_catalogue(path, reference, acceleration=acceleration)
+    catalogue, fit = align_catalogue(path, reference, acceleration=acceleration, columns=columns)
     write_table(catalogue.to_reader(), out, units=described("catalogue", catalogue.column_names)[0])
     return fit_table(fit, acceleration)
 
@@ -108,6 +121,7 @@ def rotate(
         ),
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Where to write a rotated file.")] = None,
+    column: ColumnOptions = None,
     format: Format = "table",
     threads: Threads = None,
     memory: Memory = None,
@@ -117,7 +131,7 @@ def rotate(
     """Align a database, or a catalogue file, to reference sources."""
     check_format(format)
     if path.is_file():
-        print_table(_rotate_file(path, reference, out, bool(acceleration)), format)
+        print_table(_rotate_file(path, reference, out, bool(acceleration), column), format)
         return
     database = agisdb.open(path)
     if out is not None:
@@ -127,6 +141,7 @@ def rotate(
     fit = database.rotate(
         reference,
         acceleration=acceleration,
+        columns=column,
         threads=threads,
         memory=memory,
         workers=workers,

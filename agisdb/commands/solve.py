@@ -8,7 +8,7 @@ import typer
 import agisdb
 
 from ..errors import AgisError
-from .app import ConfigFile, Db, Memory, Scheduler, Threads, Workers, app, say
+from .app import ColumnOptions, ConfigFile, Db, Memory, Scheduler, Threads, Workers, app, say
 from .create import AllRows, EpochRv, Jitter, Periods
 
 
@@ -72,6 +72,7 @@ def solve(
             metavar="FILE|none", help="An earlier catalogue to solve jointly with. It stays for later solves."
         ),
     ] = None,
+    column: ColumnOptions = None,
     threads: Threads = None,
     memory: Memory = None,
     workers: Workers = None,
@@ -90,9 +91,10 @@ def solve(
         all_rows=all_rows,
         periods=periods,
         jitter=jitter,
-        epoch_rv=epoch_rv,
+        epoch_rv=epoch_rv or None,
         config=config,
         prior=prior,
+        columns=column,
         callback=say_iteration,
         threads=threads,
         memory=memory,

@@ -7,7 +7,7 @@ import typer
 
 import agisdb
 
-from .app import Format, app, check_format, print_table
+from .app import ColumnOptions, Format, app, check_format, print_table
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -34,6 +34,7 @@ def systematics(
     ] = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Maps and plots.")] = None,
     output_format: Format = "table",
+    column: ColumnOptions = None,
 ) -> None:
     """Show how a catalogue's errors are correlated on the sky."""
     from ..formats.writers import check_output, write_table
@@ -43,7 +44,8 @@ def systematics(
         raise agisdb.InputError(f"unknown table {table!r}: choose from {', '.join(TABLES)}")
     if out is not None:
         check_output(out)
-    found = getattr(agisdb.systematics(catalogue, magnitudes=magnitudes, degree=degree, report=report), table)
+    study = agisdb.systematics(catalogue, magnitudes=magnitudes, degree=degree, report=report, columns=column)
+    found = getattr(study, table)
     if out is not None:
         write_table(found.to_reader(), out)
     else:

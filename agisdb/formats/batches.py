@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..errors import InputError
-from .columns import Column, Plan, Selection, converted, typed
+from .columns import Column, Plan, Selection, converted
 from .faults import Fault, OtherTable, in_column
 from .files import Input, InputFile
 from .readers.detect import stored_tables
@@ -190,7 +190,7 @@ def _done(pieces: list[_Piece], selection: Selection, then: Callable[[Batch], Re
         doubt(Fault(f"{fault.cause}, so this optional column is not used", fault.index, fault.column))
 
     raw, counts = first.block.decode([piece.block.content for piece in pieces])
-    table = typed((raw, counts), first.plan, selection.keep_others, unreadable)
+    table = selection.typed((raw, counts), first.plan, unreadable)
     for column, (_, unit) in first.stated.items():
         with in_column(column.name):
             each = converted(

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from . import units, values
-from .faults import Fault, OtherTable, in_column
+from .faults import Fault, OtherTable, UnitFault, in_column
 from .files import Input
 from .readers.stored import Choice, Constant, Decoded, StoredTable
 from .values import name_key
@@ -48,6 +48,7 @@ class Plan(NamedTuple):
     columns: Sequence[Column]
     choice: Choice
     absent: tuple[Column, ...]
+    given: tuple[str, ...]  # The names as the table has them.
 
 
 class Selection:
@@ -71,7 +72,7 @@ class Selection:
             asked = {i for i, name in enumerate(names) if name_key(name.removesuffix(_MASK)) in keys}
             wanted = tuple(i for i, name in enumerate(names) if name and (self.keep_others or i in asked))
             absent = tuple(column for column in columns if column.place_in(names) is None)
-            self._plans[given] = Plan(names, columns, Choice(wanted, frozenset(asked)), absent)
+            self._plans[given] = Plan(names, columns, Choice(wanted, frozenset(asked)), absent, given)
         return self._plans[given]
 
     def stated(self, source: Input, table: StoredTable) -> dict[Column, Constant]:
@@ -80,6 +81,9 @@ class Selection:
         constants = self.constants(source, table) if possible else {}
         found = ((column, constants.get(name_key(column.name))) for column in possible)
         return {column: value for column, value in found if value and value.text.strip()}
+
+    def typed(self, rows: Decoded, plan: Plan, on_fault: Callable[[Fault], None]) -> pa.Table:
+        return _typed(rows, plan, self.keep_others, on_fault)
 
     def missing(self, source: Input, table: StoredTable) -> list[str]:
         lacking = [column for column in self.plan(table.names).absent if column.required]
@@ -111,7 +115,7 @@ def missing_cause(missing: list[str], names: Sequence[str]) -> str:
     return f"missing column{'s' * (len(missing) > 1)} {', '.join(missing)}; the file has {listed(names)}"
 
 
-def typed(rows: Decoded, plan: Plan, keep_others: bool, on_fault: Callable[[Fault], None]) -> pa.Table:
+def _typed(rows: Decoded, plan: Plan, keep_others: bool, on_fault: Callable[[Fault], None]) -> pa.Table:
     """The asked columns that are present, then the others. `on_fault` hears of dispensable ones."""
     raw, counts = rows
     columns = _without_repeats(_masked(raw, plan), plan)
@@ -165,7 +169,9 @@ def converted(array: pa.Array, unit: str | None, column: Column, counts: Sequenc
     if column.limits:
         low, high = column.limits
         outside = pc.or_(pc.less(result, low), pc.greater(result, high))
-        values.refuse(outside, result, f"is outside {low:g} to {high:g} {column.unit or ''}".strip())
+        values.refuse(
+            outside, result, f"is outside {low:g} to {high:g} {column.unit or ''}".strip(), UnitFault
+        )
     return result
 
 

@@ -21,6 +21,12 @@ class OtherTable(Fault):
     """The input is sound, but holds nothing of what is wanted."""
 
 
+class UnitFault(Fault):
+    """Values that another unit would make right. `units` are the likely ones, if any are known."""
+
+    units: tuple[str, ...] = ()
+
+
 @contextmanager
 def in_column(name: str) -> Iterator[None]:
     try:

@@ -6,7 +6,7 @@ import os
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from pathlib import Path, PurePosixPath
@@ -20,6 +20,7 @@ MAX_DECOMPRESSED_BYTES = 64 * 2**30
 MAX_EXPANSION = 200  # real tables shrink 2 to 20 times
 _ALWAYS_ALLOWED_BYTES = 64 * 2**20
 _LITTER = (".", "__MACOSX", "~$")
+_DOCUMENTS = ("readme", "read_me", "licen", "md5sum")
 _GZIP, _ZIP = b"\x1f\x8b", (b"PK\x03\x04", b"PK\x05\x06")
 
 
@@ -42,8 +43,11 @@ class InputFile(NamedTuple):
 Input = InputFile | InMemory
 
 
-def find_inputs(given: Iterable[PathLike | InMemory]) -> list[Input]:
-    """The tables among files, folders (searched downwards), glob patterns and zips, each once."""
+def find_inputs(given: Iterable[PathLike | InMemory], more_suffixes: Sequence[str] = ()) -> list[Input]:
+    """The tables among files, folders (searched downwards), glob patterns and zips, each once.
+
+    Within a folder or a zip, a table is known by its suffix: a usual one, or one of `more_suffixes`.
+    """
     found: list[Input] = []
     seen = set()
     for each in given:
@@ -51,20 +55,20 @@ def find_inputs(given: Iterable[PathLike | InMemory]) -> list[Input]:
             found.append(each)
             continue
         named = Path(each).expanduser()
-        for path in _expand(named):
+        for path in _expand(named, more_suffixes):
             with _explained(path):
                 status = path.stat()
             if (identity := (status.st_dev, status.st_ino or path.resolve())) not in seen:
                 seen.add(identity)
-                found += members(path, among_others=path is not named)
+                found += members(path, path is not named, more_suffixes)
     if not found:
         raise InputError("No input file was given.")
     return found
 
 
-def _expand(path: Path) -> list[Path]:
+def _expand(path: Path, more_suffixes: Sequence[str]) -> list[Path]:
     if path.is_dir():
-        files = list(_walk(path))
+        files = list(_walk(path, more_suffixes))
         if not files:
             raise InputError(f"{path}: the folder holds no table ({', '.join(TABLE_SUFFIXES)}).")
         return files
@@ -73,16 +77,16 @@ def _expand(path: Path) -> list[Path]:
     matches = sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
     if not matches:
         raise InputError(f"{path}: no such file or folder.")
-    return [file for match in matches for file in _expand(Path(match))]
+    return [file for match in matches for file in _expand(Path(match), more_suffixes)]
 
 
-def _walk(folder: Path) -> Iterator[Path]:
+def _walk(folder: Path, more_suffixes: Sequence[str]) -> Iterator[Path]:
     with _explained(folder), os.scandir(folder) as scan:
         entries = sorted(scan, key=lambda entry: entry.name)
     for entry in entries:
         if entry.is_dir(follow_symlinks=False) and not entry.name.startswith(_LITTER):
-            yield from _walk(folder / entry.name)
-        elif _is_table(entry.name, ".zip") and entry.is_file():
+            yield from _walk(folder / entry.name, more_suffixes)
+        elif _is_table(entry.name, ".zip", *more_suffixes) and entry.is_file():
             yield folder / entry.name
 
 
@@ -90,10 +94,11 @@ def _is_table(name: str, *more_suffixes: str) -> bool:
     """Whether a name inside a folder or zip is a table, not a read-me or an operating system's litter."""
     hidden = any(part.startswith(_LITTER) for part in name.removeprefix("./").split("/"))
     suffixes = (*TABLE_SUFFIXES, ".dat", *more_suffixes)
-    return not hidden and name.lower().removesuffix(".gz").endswith(suffixes)
+    is_document = PurePosixPath(name).name.lower().startswith(_DOCUMENTS)
+    return not (hidden or is_document) and name.lower().removesuffix(".gz").endswith(suffixes)
 
 
-def members(path: Path, among_others: bool = False) -> list[InputFile]:
+def members(path: Path, among_others: bool = False, more_suffixes: Sequence[str] = ()) -> list[InputFile]:
     """The file itself, or the tables in it if it is a zip."""
     with _explained(path):
         with path.open("rb", buffering=0) as stream:
@@ -102,7 +107,7 @@ def members(path: Path, among_others: bool = False) -> list[InputFile]:
         names = {entry.filename: entry.file_size for entry in _archive(path).infolist()}
     if "[Content_Types].xml" in names or "META-INF/manifest.xml" in names:
         raise InputError(f"{path}: this is a spreadsheet workbook. Save it as CSV, with identifiers as text.")
-    tables = sorted(name for name in names if _is_table(name))
+    tables = sorted(name for name in names if _is_table(name, *more_suffixes))
     if not tables:
         raise InputError(f"{path}: the zip holds no table ({', '.join(TABLE_SUFFIXES)}).")
     return [InputFile(path, name, names[name], True) for name in tables]

@@ -1,6 +1,6 @@
 """One table, from a file in any format or from memory, with the columns, types and units asked for.
 
-Every table that a user gives is read so:
+The tables of a mission are read so; `side` has the reader of those whose columns may have any name:
 
     columns = [
         Column("source_id", pa.int64(), complete=True),
@@ -99,12 +99,17 @@ def _the_input(source: TableLike, selection: Selection) -> Input:
 def tables_as_files(settings: Mapping[str, Any], keys: Sequence[str]) -> Iterator[dict[str, Any]]:
     """The settings, with the name of a temporary file for each table in memory under one of the keys."""
     with ExitStack() as stack:
-        files = {}
-        for key in (key for key in keys if is_table(settings.get(key))):
-            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="agisdb-"))
-            files[key] = str(Path(folder) / f"{key}.parquet")
-            write_table(read_table(table_input(settings[key], key), []).to_reader(), files[key])
-        yield {**settings, **files}
+
+        def as_file(key: str, given: Any) -> Any:
+            if isinstance(given, list | tuple):
+                return [as_file(key, each) for each in given]
+            if not is_table(given):
+                return given
+            path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="agisdb-"))) / f"{key}.parquet"
+            write_table(read_table(table_input(given, key), []).to_reader(), path)
+            return str(path)
+
+        yield {**settings, **{key: as_file(key, settings[key]) for key in keys if key in settings}}
 
 
 def find_table(folder: PathLike, stem: str) -> Path | None:

@@ -4,7 +4,7 @@ import re
 from functools import cache
 from typing import Any
 
-from .faults import Fault
+from .faults import Fault, UnitFault
 
 _SPELLINGS = {
     spelling: unit
@@ -38,7 +38,9 @@ def plain(unit: str | None) -> str:
         return ""
     unit = re.sub(r"(?i)julian[ _]?(years?|days?)", r"\1", unit.replace("⁻¹", "-1").replace("−", "-"))
     unit = re.sub(r"(?i)^(barycentric )?b?jd\b.*2 ?455 ?197\.5.*", "d", unit)
-    unit = re.sub(r"(?i)^[ck]?m ?/ ?s$", lambda speed: speed[0].lower(), unit)
+    unit = re.sub(
+        r"(?i)^([ck]?m)(?: ?/ ?s(?:ec)?|[ .]?s ?\^?\{?-1\}?|ps)$", lambda speed: f"{speed[1].lower()}/s", unit
+    )
     unit = re.sub(r"(?i)^obmt\W+(?=rev)", "", unit)
     unit = re.sub(r"[^\W\d]+|°", lambda word: _SPELLINGS.get(word[0].lower(), word[0]), unit)
     unit = re.sub(r"^(\w+?)(\*\*|\^)?-1$", r"1/\1", unit.replace("µ", "u").replace("μ", "u"))
@@ -79,6 +81,8 @@ def factor(declared: str | None, wanted: str | None) -> float:
     try:
         exact = float(_parsed(plain(declared)).to(_parsed(plain(wanted))))
     except (ValueError, TypeError):
-        raise Fault(f"its unit {declared!r} cannot be converted to {wanted or 'a plain number'}") from None
+        raise UnitFault(
+            f"its unit {declared!r} cannot be converted to {wanted or 'a plain number'}"
+        ) from None
     rounded = float(f"{exact:.9g}")  # astropy makes an arcsecond 999.9999999999999 mas
     return rounded if abs(rounded / exact - 1) < 1e-15 else exact

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+from scipy import special
 
 from ..config import Mission
 from ..errors import InputError
@@ -22,6 +23,7 @@ FARTHEST_ARCSEC, FASTEST_ARCSEC_YR = 60.0, 11.0
 TYPICAL_SPEED_KM_S = 30.0
 OTHER_MAGNITUDE = 0.7
 FAR_WORSE, FEWEST_SOURCES = 2.0, 10  # the first is in stated errors
+FALSE_ALARM = 1e-4  # The chance that any source of a sound catalogue is said to disagree.
 OTHER_IDENTIFIERS = "Identifiers differ between missions and data releases: cross-match the prior first."
 
 Tally = Counter[str]
@@ -124,13 +126,30 @@ def _doubts(counts: Tally, cure: str) -> Iterator[str]:
 
 
 def disagreement_caution(catalogue: pa.Table) -> str | None:
-    """A few sources may well have companions, all of them."""
-    chi2, freedom = floats(catalogue, "prior_chi2"), floats(catalogue, "prior_dof", 0)
-    ratios = chi2[freedom > 0] / freedom[freedom > 0]
-    if len(ratios) < FEWEST_SOURCES or np.median(ratios) < FAR_WORSE**2:
+    """If most sources disagree, the prior is probably at fault. If some do, they may have companions."""
+    compared = catalogue.filter(floats(catalogue, "prior_dof", 0) > 0)
+    chi2, freedom = floats(compared, "prior_chi2"), floats(compared, "prior_dof")
+    if not len(chi2):
         return None
+    ratios = chi2 / freedom
+    is_off = (special.chdtrc(freedom, chi2) < FALSE_ALARM / len(chi2)) & (ratios > FAR_WORSE**2)
+    check = "Check the prior's ref_epoch, frame and units, and whether any stated errors are too small."
+    if np.median(ratios) >= FAR_WORSE**2 and (
+        len(ratios) >= FEWEST_SOURCES or 2 * is_off.sum() > len(ratios)
+    ):
+        return (
+            f"Most sources disagree with their prior: the median of prior_chi2 / prior_dof is "
+            f"{np.median(ratios):.3g}, where about 1 is right, so the joint solution is not to be trusted. "
+            f"{check}"
+            + " With so few sources, they may also all have companions."
+            * (len(ratios) < FEWEST_SOURCES)
+        )
+    if not is_off.any():
+        return None
+    worst = int(np.argmax(np.where(is_off, ratios, 0)))
     return (
-        f"Most sources disagree with their prior: the median of prior_chi2 / prior_dof is "
-        f"{np.median(ratios):.3g}, where about 1 is right, so the joint solution is not to be trusted. "
-        "Check the prior's ref_epoch, frame and units, and whether any stated errors are too small."
+        f"{is_off.sum():,} of {len(chi2):,} sources disagree{'s' * int(is_off.sum() == 1)} with the prior, "
+        f"and {compared['source_id'][worst]} most of all: its prior_chi2 is {chi2[worst]:.3g} for "
+        f"{freedom[worst]:.0f} degrees of freedom. A companion or a false match does that, and the joint "
+        f"parameters of such a source are not to be trusted. Select on prior_chi2."
     )

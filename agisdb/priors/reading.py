@@ -7,69 +7,58 @@ from typing import NoReturn
 import numpy as np
 import pyarrow as pa
 
-from ..arguments import TableLike, table_input
+from ..arguments import TableLike
 from ..errors import InputError
-from ..formats.columns import listed
 from ..formats.faults import Fault, in_column
-from ..formats.tables import Column, column_names, read_table
-from ..formats.values import julian_years, refuse, whole
+from ..formats.side import Kind, SideTable, read_side_table
+from ..formats.side.catalogue import PARAMETER_ROLES, UNCERTAINTY_ROLES, check_positions, role
+from ..formats.values import refuse, whole
 from ..models.catalogue_columns import PARAMETERS, Flags, covariances, floats, stated
 from .catalogue import Prior
 from .equations import is_measured
 
 SINGULAR_BELOW = 1e-12  # the least eigenvalue of the correlations
-_UNITS = ("mas", "mas", "mas", "mas/yr", "mas/yr")
-_VIZIER = dict(zip(PARAMETERS, ("RA", "DE", "Plx", "pmRA", "pmDE"), strict=True))
+FINEST_POSITION_MAS = 1e-4  # A smaller error is more likely one in degrees.
 _PAIRS = list(combinations(PARAMETERS, 2))
 _ERRORS = [f"{name}_error" for name in PARAMETERS]
-
-
-def _number(name: str, unit: str | None, low: float, high: float, *aliases: str) -> Column:
-    return Column(name, pa.float64(), unit, required=False, aliases=aliases, limits=(low, high))
-
-
-_COLUMNS = (
-    Column("source_id", pa.int64(), aliases=("Source",), complete=True),
-    Column(
-        "ref_epoch",
-        pa.float64(),
-        "yr",
-        aliases=("epoch",),
-        constant=True,
-        parse=julian_years,
-        limits=(1000, 9999),
+PRIOR = Kind(
+    "prior",
+    (
+        role("source_id", required=True, complete=True),
+        role("ref_epoch", required=True),
+        *PARAMETER_ROLES,
+        role("radial_velocity"),
+        *UNCERTAINTY_ROLES,
+        role("phot_g_mean_mag", dispensable=True, resembles=None),
     ),
-    _number("ra", "deg", -360, 360, "RA_ICRS"),
-    _number("dec", "deg", -90, 90, "DE_ICRS"),
-    _number("parallax", "mas", -1e4, 1e4, "Plx"),
-    _number("pmra", "mas/yr", -1e5, 1e5),
-    _number("pmdec", "mas/yr", -1e5, 1e5, "pmDE"),
-    *(
-        _number(f"{name}_error", unit, 0, 1e9, f"e_{_VIZIER[name]}", f"e_{_VIZIER[name]}_ICRS")
-        for name, unit in zip(PARAMETERS, _UNITS, strict=True)
-    ),
-    *(_number(f"{a}_{b}_corr", None, -1, 1, f"{_VIZIER[a]}{_VIZIER[b]}cor") for a, b in _PAIRS),
-    _number("radial_velocity", "km/s", -3e4, 3e4, "RV"),
-    _number("radial_velocity_error", "km/s", 0, 3e4, "e_RV"),
-    Column("phot_g_mean_mag", pa.float64(), "mag", required=False, aliases=("Gmag",), dispensable=True),
+    signature=tuple(_ERRORS),
 )
 
 
 def read_prior(given: TableLike, *, needs_values: bool = True) -> Prior:
     """A forecast needs no values, only errors."""
-    source = table_input(given, "prior")
-    table = read_table(source, _COLUMNS, keep_others=False)
+    read = read_side_table(given, PRIOR)
     try:
-        if not set(_ERRORS) & set(table.column_names):
-            names = listed(column_names(source, _COLUMNS))
-            raise Fault(f"a prior needs some of {', '.join(_ERRORS)}; the file has {names}")
-        _check(table, needs_values)
+        _check(read.table, needs_values)
     except Fault as fault:
-        raise InputError(fault.message(source)) from None
-    rows = table.filter(is_measured(table).any(axis=1))
-    return Prior(
-        str(source), rows.sort_by("source_id").combine_chunks(), tuple(f"{doubt}." for doubt in _doubts(rows))
-    )
+        read.fail(fault)
+    check_positions(read)
+    _warn_of_degrees(read)
+    read.tell()
+    rows = read.table.filter(is_measured(read.table).any(axis=1))
+    doubts = tuple(f"{doubt}." for doubt in _doubts(rows))
+    return Prior(read.name, rows.sort_by("source_id").combine_chunks(), doubts)
+
+
+def _warn_of_degrees(read: SideTable) -> None:
+    errors = floats(read.table, "ra_error")[read.rows_with("ra_error", without_unit=True)]
+    errors = errors[np.isfinite(errors)]
+    if len(errors) and np.median(errors) < FINEST_POSITION_MAS:
+        read.warn(
+            f"{read.column_of('ra_error')} is typically {np.median(errors):.2g}, which no catalogue reaches "
+            f"in mas. If its unit is degrees, add {read.option('ra_error', 'deg')} and likewise for "
+            f"dec_error; if not, {read.option('ra_error', 'mas')}"
+        )
 
 
 def refuse_with_orbits(cure: str = "") -> NoReturn:

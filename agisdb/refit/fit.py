@@ -11,12 +11,13 @@ import pyarrow as pa
 from ..arguments import InMemory
 from ..engine.executor import Threads
 from ..engine.passes import Job
+from ..formats.side import NamedTable
 from ..priors.catalogue import Prior, Tally, disagreement_caution
 from .archive.reader import EpochGroup, Progress, ScatteredSourceError, epoch_groups, groups_as_they_come
 from .catalogue import catalogue_of
-from .importing import DR4_REF_EPOCH, read_radial_velocities, warn_if_unmatched, with_velocities
+from .importing import DR4_REF_EPOCH, warn_if_unmatched, with_velocities
 from .joint import if_matched, tally_of
-from .linear import fit_linear, source_job
+from .linear import fit_linear, poor_fit_caution, source_job
 from .orbits.options import OrbitOptions
 
 Inputs = Sequence[Path | InMemory]
@@ -47,13 +48,13 @@ class _Pace:
 def _pieces(
     paths: Inputs,
     fit: Callable[[EpochGroup], pa.Table],
-    velocity_file: Path | InMemory | None,
+    velocities: NamedTable | None,
     executor: Threads,
     most_sources: int | None = None,
     prior: Prior | None = None,
 ) -> list[pa.Table]:
     """The catalogue, in pieces. The executor's threads decode and fit, and this one joins the sources."""
-    velocities = read_radial_velocities(velocity_file) if velocity_file else None
+    speeds = velocities.table if velocities else None
     progress, executor.on_task = executor.on_task, None
     counts, pace = Tally(), _Pace(progress if progress and most_sources else lambda *_: None)
     progress = pace.on_read if most_sources else progress
@@ -62,7 +63,7 @@ def _pieces(
         counts.clear()
         pace.taken = pace.fitted = 0
         for given in read() if prior is None else if_matched(prior, read):
-            group = given._replace(sources=with_velocities(given.sources, velocities))
+            group = given._replace(sources=with_velocities(given.sources, speeds))
             if prior is not None:
                 counts.update(tally_of(prior, group))
             pace.taken += group.sources.num_rows
@@ -86,8 +87,8 @@ def _pieces(
             pieces = fitted(groups)
     if prior is not None:
         prior.announce(counts)
-    if velocity_file and velocities is not None:
-        warn_if_unmatched(velocity_file, velocities, (piece["source_id"] for piece in pieces))
+    if velocities:
+        warn_if_unmatched(velocities, (piece["source_id"] for piece in pieces))
     return pieces
 
 
@@ -96,38 +97,41 @@ def refit(
     weights: str | None,
     model: str | None,
     all_rows: bool,
-    velocity_file: Path | InMemory | None,
+    velocities: NamedTable | None,
     executor: Threads,
     prior: Prior | None = None,
 ) -> list[pa.Table]:
     fit = partial(_linear_catalogue, source_job(weights, model, all_rows), prior)
-    pieces = _pieces(paths, fit, velocity_file, executor, prior=prior)
-    if prior is not None and (caution := disagreement_caution(pa.concat_tables(pieces))):
-        logging.getLogger("agisdb").warning(caution)
+    pieces = _pieces(paths, fit, velocities, executor, prior=prior)
+    if pieces:
+        catalogue = pa.concat_tables(pieces)
+        of_prior = None if prior is None else disagreement_caution(catalogue)
+        # A prior that disagrees pulls the fit off the observations too, and is then the likelier cause.
+        if caution := of_prior or poor_fit_caution(catalogue, weights, all_rows):
+            logging.getLogger("agisdb").warning(caution)
     return pieces
 
 
 def refit_with_orbits(
     paths: Inputs,
     options: OrbitOptions,
-    velocity_file: Path | InMemory | None,
-    epoch_rv_file: Path | InMemory | None,
+    velocities: NamedTable | None,
+    by_epoch: NamedTable | None,
     executor: Threads,
 ) -> list[pa.Table]:
     from .orbits import findings
     from .orbits.fit import catalogue_with_orbits, fit_orbits
-    from .orbits.velocities import read_epoch_rv
 
-    epoch_rv = read_epoch_rv(epoch_rv_file) if epoch_rv_file else None
+    epoch_rv = by_epoch.table if by_epoch else None
 
     def fit(group: EpochGroup) -> pa.Table:
         return catalogue_with_orbits(fit_orbits(group, options, epoch_rv), DR4_REF_EPOCH)
 
     pieces = _pieces(
-        paths, fit, velocity_file, executor, SEARCHES_PER_TASK if options.model == "orbit" else None
+        paths, fit, velocities, executor, SEARCHES_PER_TASK if options.model == "orbit" else None
     )
-    if epoch_rv_file and epoch_rv is not None:
-        warn_if_unmatched(epoch_rv_file, epoch_rv, (piece["source_id"] for piece in pieces))
+    if by_epoch:
+        warn_if_unmatched(by_epoch, (piece["source_id"] for piece in pieces))
     for doubt in findings.doubts(pa.concat_tables(pieces), options, epoch_rv):
         logging.getLogger("agisdb").warning(doubt)
     return pieces

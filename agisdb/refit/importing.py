@@ -10,16 +10,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..arguments import InMemory
+from ..arguments import InMemory, TableLike
 from ..config import Attitude, Mission, Settings, overlay
 from ..engine import flat
 from ..engine.executor import Executor, Threads
 from ..engine.source_files import with_columns
 from ..errors import InputError
-from ..formats.tables import Column, read_table
+from ..formats.side import Kind, NamedTable, read_side_table
+from ..formats.side.catalogue import role
 from ..ingest.chunks import Chunk
 from ..ingest.column_notes import ColumnNotes
-from ..ingest.mission_tables import refuse
 from ..ingest.partitions import new_state, write_partitions
 from ..models.attitude.model import zero_correction
 from ..models.instrument import epoch_line_numbers, epoch_lines
@@ -38,18 +38,25 @@ DR4_REF_EPOCH = 2017.5
 TRANSITS_PER_KNOT = 200  # of a corrective attitude, unless its knot interval is set
 LINE_COLUMNS = ("fov", "ccd_row", "strip", "gate")
 _RENAMED = {"line": "line_given", "row": "row_given"}  # the partitions use these names themselves
-_VELOCITIES = (Column("source_id", pa.int64()), Column("radial_velocity", pa.float64(), "km/s"))
+_VELOCITIES = Kind(
+    "radial_velocities",
+    (role("source_id", required=True, complete=True), role("radial_velocity", required=True)),
+    signature=("radial_velocity",),
+)
 
 
-def read_radial_velocities(path: Path | InMemory) -> pa.Table:
-    table = read_table(path, _VELOCITIES, keep_others=False)
-    refuse(path, table["source_id"].is_null().to_numpy(), table, "source_id", "")
+def read_radial_velocities(given: TableLike | None) -> NamedTable | None:
+    """One velocity for each source, for the perspective term."""
+    if given is None:
+        return None
+    read = read_side_table(given, _VELOCITIES)
+    table = read.table
     speed = column(table, "radial_velocity", np.nan)
-    refuse(path, np.abs(speed) > 30_000, table, "radial_velocity", "is too large to be in km/s")
     first = pc.index_in(table["source_id"], table["source_id"]).to_numpy()
     differs = (speed != speed[first]) & ~(np.isnan(speed) & np.isnan(speed[first]))
-    refuse(path, differs, table, "source_id", "is listed twice, with different radial velocities")
-    return table.filter(~np.isnan(speed))
+    read.refuse(differs, "source_id", "is listed twice, with different radial velocities")
+    read.tell()
+    return NamedTable(read.name, table.filter(~np.isnan(speed)))
 
 
 def with_velocities(sources: pa.Table, velocities: pa.Table | None) -> pa.Table:
@@ -60,15 +67,13 @@ def with_velocities(sources: pa.Table, velocities: pa.Table | None) -> pa.Table:
     return with_columns(sources, {"radial_velocity": known})
 
 
-def warn_if_unmatched(
-    path: Path | InMemory, velocities: pa.Table, source_ids: Iterable[pa.ChunkedArray]
-) -> None:
+def warn_if_unmatched(velocities: NamedTable, source_ids: Iterable[pa.ChunkedArray]) -> None:
     """A table may well list more sources than the data have, so only a total miss is suspect."""
-    listed = velocities["source_id"]
+    listed = velocities.table["source_id"]
     if not any(pc.any(pc.is_in(ids, listed)).as_py() for ids in source_ids):
         log.warning(
-            f"{path}: none of its {len(listed):,} radial velocities belongs to a source of the epoch "
-            "astrometry, so none is used. Identifiers differ between data releases."
+            f"{velocities.name}: none of its {len(listed):,} radial velocities belongs to a source of the "
+            f"epoch astrometry, so none is used. Identifiers differ between data releases."
         )
 
 
@@ -126,12 +131,12 @@ def epoch_settings(
 def import_epochs(
     paths: Sequence[Path | InMemory],
     changes: tuple[Mapping[str, Any], object],
-    velocity_file: Path | InMemory | None,
+    given_velocities: NamedTable | None,
     writer: Writer,
     executor: Executor,
 ) -> State:
     """A database that is extended keeps its settings and radial velocities; its solution starts anew."""
-    before, velocities = writer.committed, [read_radial_velocities(velocity_file)] if velocity_file else []
+    before, velocities = writer.committed, [given_velocities.table] if given_velocities else []
     earlier: Iterable[EpochGroup] = ()
     if before is not None:
         velocities.append(_stored_velocities(before))
@@ -154,10 +159,8 @@ def import_epochs(
     chunks = (chunk_of(group, known) for group in groups)
     state, written = write_partitions(state, chunks, np.array([0, 1]), writer, executor)
     executor.on_task = progress
-    if velocity_file:
-        warn_if_unmatched(
-            velocity_file, velocities[0], (each.sources["source_id"] for each in state.partitions)
-        )
+    if given_velocities:
+        warn_if_unmatched(given_velocities, (each.sources["source_id"] for each in state.partitions))
     if known is not None:
         state = state.with_tables(radial_velocities=_unused(known, state))
     summary, own = state.tables["partitions"], overlay(before.notes["given"] if before else {}, changes[0])

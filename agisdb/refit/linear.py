@@ -12,6 +12,7 @@ from ..engine.source_files import SourceTables
 from ..ingest.chunks import Chunk
 from ..ingest.partitions import completed_sources
 from ..models.attitude.model import zero_correction
+from ..models.catalogue_columns import floats
 from ..models.instrument import epoch_lines
 from ..solver import configure
 from ..solver.operator import INNER_TOLERANCE_ALONE
@@ -22,6 +23,8 @@ from ..udfs.adaptors import PartitionPass
 from .archive.schema import EpochGroup
 from .importing import DR4_REF_EPOCH, epoch_settings
 
+POOR_FIT_ABOVE = 1.4  # This is of the unit-weight error,
+POOR_GOF_ABOVE = 5.0  # and this of the goodness of fit F2.
 PERSPECTIVE_ROUNDS = 3  # the term depends on the parallax, which the first round finds
 
 
@@ -64,3 +67,28 @@ def fit_linear(job: Job, group: EpochGroup, prior: pa.Table | None = None) -> So
             astrometry=astrometry, fits=source_files.fits_table(sources["source_id"], work)
         )
     return tables
+
+
+def poor_fit_caution(catalogue: pa.Table, weights: str | None, all_rows: bool) -> str | None:
+    """Of sources whose errors allow for no excess noise, although their residuals have it."""
+    if (weights or "").lower() in ("decay", "huber"):
+        return None
+    # The archive's excess noise was estimated without the rows that AGIS rejected.
+    is_allowed_for = (floats(catalogue, "astrometric_excess_noise") > 0) & (not all_rows)
+    scatter = floats(catalogue, "uwe")
+    is_poor = (scatter > POOR_FIT_ABOVE) & (floats(catalogue, "astrometric_gof_al") > POOR_GOF_ABOVE)
+    is_poor &= ~is_allowed_for
+    if not is_poor.any():
+        return None
+    worst = int(np.argmax(np.where(is_poor, scatter, 0)))
+    cause = (
+        "--all-rows includes the outliers that AGIS rejected"
+        if all_rows
+        else "Outliers or a companion do that"
+    )
+    return (
+        f"For {is_poor.sum():,} of {len(catalogue):,} sources uwe is above {POOR_FIT_ABOVE}, up to "
+        f"{scatter[worst]:.3g} for {catalogue['source_id'][worst]}, so their parameters may be off by far "
+        f"more than their errors. {cause}. --weights decay allows for outliers, and --model auto looks for "
+        f"orbits."
+    )

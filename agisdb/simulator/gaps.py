@@ -1,17 +1,16 @@
 """When nothing is observed."""
 
-import logging
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..arguments import InMemory
 from ..config import Mission
 from ..errors import InputError
 from ..formats import units, values
-from ..formats.tables import Column, read_table
+from ..formats.faults import Fault
+from ..formats.side import Kind, Role, dates, read_side_table
 from ..models.sources import column
 from ..models.units import DAY_NS, YEAR_NS, year_to_ns
 from ..refit.archive.times import nanoseconds
@@ -23,46 +22,86 @@ FOREVER_NS = np.iinfo(np.int64).max
 MAX_DEAD_STRETCHES = 1_000_000
 REVOLUTION_AT_2015 = 1717.6256
 REVOLUTIONS_PER_YEAR = 1461
-_DECLARE = "For years, name the columns 'start [yr]' and 'end [yr]'"
+MOST_REVOLUTIONS = 30_000  # A larger number without a unit is a Julian date, whole or modified.
+FLIGHT_REVOLUTIONS = (-10_000, 60_000)  # With a wide margin, for missions that are like Gaia's.
+
+
+def _time_scale(name: str, unit: str | None, description: str) -> str | None:
+    origin = dates.stated_origin(name, unit, description)
+    return f"jd-{origin}" if origin is not None else None if unit == "utc" else unit
 
 
 def _revolutions(times: pa.Array, unit: str | None) -> pa.Array:
-    """From Julian years, days or nanoseconds, if the column declares those."""
-    if units.plain(unit) in ("", "cycle"):
+    """On-board revolutions, from those or from any other kind of time that the column declares."""
+    if dates.is_calendar(times):
+        days = values.filled(dates.days_of_calendar(times), np.nan)
+    elif units.plain(unit) == "cycle":
         return values.convert(times, pa.float64())
-    if units.plain(unit) == "yr":
-        years = pc.subtract(values.convert(times, pa.float64()), 2015.0)
+    elif dates.is_decimal_year(unit) or units.plain(unit) == "yr":
+        years = values.filled(values.convert(times, pa.float64()), np.nan)
+        days = dates.days_of_years(years, dates.is_decimal_year(unit))
+    elif unit and unit.startswith("jd-"):
+        given = values.filled(values.convert(times, pa.float64()), np.nan)
+        days = given + np.where(given > dates.WHOLE_ABOVE, 0, float(unit[3:])) - dates.J2010_JD
     else:
-        elapsed_ns = pc.subtract(nanoseconds(times, unit), year_to_ns(2015.0))
-        years = pc.divide(elapsed_ns.cast(pa.float64(), safe=False), float(YEAR_NS))
-    return pc.add(pc.multiply(years, float(REVOLUTIONS_PER_YEAR)), REVOLUTION_AT_2015)
+        if not units.plain(unit):
+            numbers = values.convert(times, pa.float64())
+            if not (pc.min(numbers).as_py() or 0) > MOST_REVOLUTIONS:
+                return numbers
+            unit = "ns" if pc.min(numbers).as_py() > 1e15 else "d"
+        days = values.filled(nanoseconds(times, unit).cast(pa.float64(), safe=False), np.nan) / DAY_NS
+    years = (days - year_to_ns(2015.0) / DAY_NS) * DAY_NS / YEAR_NS
+    return values.with_nulls(years * REVOLUTIONS_PER_YEAR + REVOLUTION_AT_2015, None)
 
 
-def read_gaps(source: Path | InMemory) -> Ints:
-    """[gap, 2] in nanoseconds, from ``start`` and ``end``: on-board revolutions, or as their unit says."""
-    declared = set()
-
-    def parse(times: pa.Array, unit: str | None) -> pa.Array:
-        declared.add(unit)
-        return _revolutions(times, unit)
-
-    table = read_table(
-        source, [Column(name, pa.float64(), parse=parse) for name in ("start", "end")], keep_others=False
+def _edge(name: str, aliases: str, resembles: str) -> Role:
+    forms = ("{}", "{}_time", "t_{}", "gap_{}", "{}_date", "time_{}", "date_{}", "obmt_{}", "{}_tcb")
+    names = [form.format(word) for word in (name, *aliases.split()) for form in forms]
+    names += [f"{unit}_{word}[{unit}]" for word in (name, *aliases.split()) for unit in ("mjd", "jd")]
+    return Role(
+        name,
+        pa.float64(),
+        "cycle",
+        aliases=names[1:],
+        parse=_revolutions,
+        scale=_time_scale,
+        complete=True,
+        ucd=rf"time\.{name}.*",
+        resembles=resembles,
+        usual_units=("rev", "yr", "mjd"),
     )
-    start, end = column(table, "start", np.nan), column(table, "end", np.nan)
-    if None in declared and len(declared) > 1:
-        raise InputError(f"{source}: only one of start and end declares a unit. Declare it for both")
-    lowest, highest = (0, 30_000) if None in declared else (-10_000, 60_000)
-    if len(bad := np.flatnonzero(~((start >= lowest) & (start <= end) & (end < highest)))):
-        cause = "this is no span of time, or lies far outside Gaia's mission"
-        if None in declared:
-            cause = f"{start[bad[0]]} to {end[bad[0]]} is no span of on-board revolutions. {_DECLARE}"
-        raise InputError(f"{source}: row {bad[0] + 1}: {cause}")
-    if None in declared and len(start) and start.min() >= 2013 and end.max() <= 2026:
-        logging.getLogger("agisdb").warning(
-            f"{source}: start and end look like years, but are read as on-board revolutions. {_DECLARE}."
+
+
+GAPS = Kind(
+    "gaps",
+    (_edge("start", "begin from", "start|beg|^t[01]"), _edge("end", "stop to until", "end|stop|^t[12]")),
+    signature=("start", "end"),
+    example_header="start[yr] end[yr]",
+)
+
+
+def read_gaps(given: Any) -> Ints:
+    """[gap, 2] in nanoseconds, from ``start`` and ``end``: on-board revolutions, or as their unit says."""
+    read = read_side_table(given, GAPS)
+    start, end = column(read.table, "start", np.nan), column(read.table, "end", np.nan)
+    undeclared = read.rows_with("start", without_unit=True)
+    if (undeclared != read.rows_with("end", without_unit=True)).any():
+        read.fail(Fault("only one of start and end declares a unit. Declare it for both"))
+    declare = f"For years, add {read.option('start', 'yr')} {read.option('end', 'yr')}"
+    lowest, highest = np.where(undeclared, 0, FLIGHT_REVOLUTIONS[0]), FLIGHT_REVOLUTIONS[1]
+    for row in np.flatnonzero(~((start >= lowest) & (start <= end) & (end < highest)))[:1]:
+        cause = "it ends before it starts" if end[row] < start[row] else "it lies far outside Gaia's mission"
+        read.fail(
+            Fault(f"this is no span of time: {cause}" + f". {declare}" * bool(undeclared[row]), int(row))
         )
+    if undeclared.any() and start[undeclared].min() >= 2013 and end[undeclared].max() <= 2026:
+        read.warn(f"start and end look like years, but are read as on-board revolutions. {declare}")
     years = (np.column_stack([start, end]) - REVOLUTION_AT_2015) / REVOLUTIONS_PER_YEAR
+    if len(years):
+        span = f"{len(years):,} gap{'s' * (len(years) > 1)} between {2015 + years.min():.3f} and {2015 + years.max():.3f}"
+        read.tell(
+            span + ", where plain numbers are on-board revolutions and dates are UTC" * bool(undeclared.any())
+        )
     return year_to_ns(2015.0) + np.rint(years * YEAR_NS).astype(np.int64)
 
 
@@ -81,7 +120,7 @@ def mission_gaps(simulation: Simulation, mission: Mission) -> Ints:
         periods = np.column_stack([starts, starts + simulation.dead_time])
         parts.append(mission.start_tcb_ns + (periods * (span_ns / count)).astype(np.int64))
     if simulation.gaps_file:
-        parts.append(read_gaps(Path(simulation.gaps_file)))
+        parts.append(read_gaps(simulation.gaps_file))
     return np.concatenate(parts)
 
 

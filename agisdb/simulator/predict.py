@@ -1,7 +1,7 @@
 """When the real Gaia saw positions of the sky, by its nominal scanning law."""
 
 import math
-from datetime import UTC, date, datetime
+from datetime import date, datetime
 from typing import Any
 
 import erfa
@@ -13,7 +13,9 @@ from scipy.spatial.transform import Rotation
 from ..arguments import TableLike, table_input
 from ..config import Instrument
 from ..errors import InputError
-from ..formats.positions import targets_of
+from ..formats.side import Columns, column_choices
+from ..formats.side.dates import tcb_days
+from ..formats.side.targets import targets_of
 from ..models.ephemeris import COLUMNS
 from ..models.units import DAY_NS, JD_2010, SECOND_NS, ns_to_year, year_to_ns
 from ..udfs.support.jit import Floats, Ints
@@ -46,15 +48,19 @@ def predict(
     end: Moment | None = None,
     orbit: TableLike | None = None,
     gaps: TableLike | None = None,
+    columns: Columns = None,
 ) -> pa.Table:
     """One row for each transit, at AF1. By default over the span of DR4.
 
     The positions are two angles, numbers (degrees) or arrays, or a SkyCoord or a table alone. For any but a
     single one, the column ``target`` counts them from 0, and a table's ``source_id`` is repeated.
     ``start`` and ``end`` are Julian years, ISO dates (UTC) or nanoseconds of TCB since J2010.0.
+    ``columns`` says which column of the tables plays a role, as in ``{"ra": "RA[h]"}``.
     """
-    targets, (start_ns, end_ns) = targets_of(ra, dec), _span(start, end)
-    gaps_ns = np.zeros((0, 2), np.int64) if gaps is None else read_gaps(table_input(gaps, "gaps"))
+    start_ns, end_ns = _span(start, end)
+    with column_choices(columns):
+        targets = targets_of(ra, dec)
+        gaps_ns = np.zeros((0, 2), np.int64) if gaps is None else read_gaps(gaps)
     track = observer_table(start_ns, end_ns, None if orbit is None else table_input(orbit, "orbit"))
     observer = CubicSpline(
         track["obs_time_tcb"].to_numpy() / DAY_NS, np.column_stack([track[name] for name in COLUMNS])
@@ -63,12 +69,12 @@ def predict(
     found = _transits(places, observer, start_ns, end_ns)
     target, times_ns, fovs, row, zeta = (each[np.lexsort(found[1::-1])] for each in found)
     seen = ~is_dead(dead_edges(gaps_ns, start_ns, end_ns), times_ns)
-    columns = {} if targets.is_single else {"target": target}
+    result = {} if targets.is_single else {"target": target}
     if targets.source_ids is not None:
-        columns["source_id"] = targets.source_ids.take(target)
-    columns |= {"obs_time_tcb": times_ns, "fov": fovs, "ccd_row": row}
-    columns |= _geometry(targets.ra[target], targets.dec[target], times_ns, observer)
-    return pa.table({**columns, "zeta": np.degrees(zeta), "obs_time_utc": _utc(times_ns)}).filter(seen)
+        result["source_id"] = targets.source_ids.take(target)
+    result |= {"obs_time_tcb": times_ns, "fov": fovs, "ccd_row": row}
+    result |= _geometry(targets.ra[target], targets.dec[target], times_ns, observer)
+    return pa.table({**result, "zeta": np.degrees(zeta), "obs_time_utc": _utc(times_ns)}).filter(seen)
 
 
 def _transits(places: Floats, observer: CubicSpline, start_ns: int, end_ns: int) -> list[np.ndarray]:
@@ -135,16 +141,8 @@ def _nanoseconds(moment: Moment) -> int:
         raise InputError(
             f"{text!r} is not a Julian year such as 2016.5 or a date such as 2016-07-01"
         ) from None
-    when = when.astimezone(UTC) if when.tzinfo else when
     year = min(max(when.year, 2010), 2025)  # beyond the mission either way, and within ERFA's leap seconds
-    if year != when.year:
-        return year_to_ns(when.year)
-    utc = erfa.dtf2d(
-        "UTC", year, when.month, when.day, when.hour, when.minute, when.second + when.microsecond / 1e6
-    )
-    tt = erfa.taitt(*erfa.utctai(*utc))
-    whole, part = erfa.tdbtcb(*erfa.tttdb(*tt, erfa.dtdb(*tt, 0, 0, 0, 0)))
-    return round((whole - JD_2010 + part) * DAY_NS)
+    return round(tcb_days(when) * DAY_NS) if year == when.year else year_to_ns(when.year)
 
 
 def _utc(times_ns: Ints) -> pa.Array:

@@ -53,6 +53,7 @@ TRANSITS_AT_GAPS = 8  # An interval that a gap leaves with fewer is joined to th
 KNOT_SPIN_DEG = (4.0, 15.0, 36.0)  # between knots: at least; at most, unless more are needed; at most
 WIDEST_ZETA_RAD = FURTHEST_ETA_RAD = 0.8
 FILE_SETTINGS = ("sky", "orbit_file", "planets_file", "gaps_file", "ccds_file")
+LIST_SETTINGS = ("sky", "gaps_file")  # These may name several files.
 USUAL_START_NS = year_to_ns(Simulation().start_year)
 Law = ScanningLaw | TabulatedLaw
 
@@ -154,7 +155,7 @@ class Recipe:
         interval_s = math.radians(KNOT_SPIN_DEG[1]) / self.law.spin_rad_s
         if "knot_interval_s" in attitude.model_fields_set:
             interval_s = attitude.knot_interval_s
-        needed = TRANSITS_PER_KNOT.get(self.simulation.sky, TRANSITS_PER_KNOT["galaxy"])[0]
+        needed = TRANSITS_PER_KNOT.get(self.simulation.sky_model, TRANSITS_PER_KNOT["galaxy"])[0]
         return self.n_sources * self.transits_per_second * interval_s >= needed
 
     @property
@@ -262,12 +263,17 @@ def layered(preset: str, config: Path | str | Mapping[str, Any] | None) -> tuple
 
 def _laid_over(base: dict[str, Any], given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     own = given.get("simulation", {})
-    files = {key: own[key] for key in FILE_SETTINGS if isinstance(own.get(key), str | Path)}
-    files = {
+    named = {key: own[key] for key in FILE_SETTINGS if isinstance(own.get(key), str | Path)}
+    files: dict[str, Any] = {
         key: str(folder / Path(name).expanduser())
-        for key, name in files.items()
+        for key, name in named.items()
         if name not in ("uniform", "galaxy")
     }
+    for key in (key for key in LIST_SETTINGS if isinstance(own.get(key), list | tuple)):
+        files[key] = [
+            str(folder / Path(each).expanduser()) if isinstance(each, str | Path) else each
+            for each in own[key]
+        ]
     if "sky" in files:  # a table brings its own number of sources
         base["simulation"].pop("sources", None)
     if "gaps_file" in files:  # the real gaps, in place of a preset's random ones
@@ -315,7 +321,7 @@ def _with_knots(recipe: Recipe) -> Settings:
     spin_deg_s, (least, usual, most) = math.degrees(recipe.law.spin_rad_s), KNOT_SPIN_DEG
     changes: dict[str, Any] = {}
     if "knot_interval_s" not in attitude.model_fields_set:
-        needed, wanted = TRANSITS_PER_KNOT.get(simulation.sky, TRANSITS_PER_KNOT["galaxy"])
+        needed, wanted = TRANSITS_PER_KNOT.get(simulation.sky_model, TRANSITS_PER_KNOT["galaxy"])
         deg_per_transit = spin_deg_s / (recipe.n_sources * recipe.transits_per_second)
         spin_deg = max(needed * deg_per_transit, min(wanted * deg_per_transit, usual))
         spin_deg = np.clip(spin_deg, least, most)

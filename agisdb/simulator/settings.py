@@ -162,7 +162,8 @@ class Simulation(Section):
     years: float = Field(default=5.0, ge=0.001, le=MAX_YEARS)
     gamma: float = Field(default=1.0, ge=-10, le=10)
 
-    sky: str = Field(default="uniform", min_length=1)  # uniform, galaxy, a file or a simulated database
+    # It is uniform, galaxy, one or more tables, or a simulated database.
+    sky: str | tuple[str, ...] = Field(default="uniform", min_length=1)
     magnitudes: tuple[Magnitude, Magnitude] | None = None
     magnitude_law: Literal["uniform", "counts", "by_position"] | None = None
     quasar_fraction: Fraction = 0.1
@@ -183,7 +184,7 @@ class Simulation(Section):
     dead_time: float = Field(default=0.0, ge=0, le=0.9)
     dead_stretch_days: Days = 2.0
     gap: tuple[Gap, ...] = ()
-    gaps_file: str | None = None
+    gaps_file: str | tuple[str, ...] | None = None
 
     noise: bool = True
     noise_curve: tuple[tuple[float, Sigma, Sigma], ...] = Field(default=PAPER_NOISE, min_length=1)
@@ -253,5 +254,10 @@ class Simulation(Section):
         return not self.ccds_file if self.grazing_transits is None else self.grazing_transits
 
     @property
-    def sky_file(self) -> str | None:
+    def sky_model(self) -> str:
+        """The name of the model that the sky is drawn from; empty for a table or a database."""
+        return "" if self.sky_file else str(self.sky)
+
+    @property
+    def sky_file(self) -> str | tuple[str, ...] | None:
         return None if self.sky in ("uniform", "galaxy") else self.sky

@@ -86,7 +86,8 @@ class Survey:
     def crossings(
         self, sources: pa.Table, states: Floats, *, with_lost: bool = False
     ) -> tuple[Crossings, Readout]:
-        """Of the fields' centres, by default less the lost ones. Some will miss the CCDs, or fall in a gap.
+        """Of the fields' centres, by default less the lost ones. Some will miss the CCDs, or fall in a
+        gap.
         """
         every = self._candidates(states)
         owner = np.repeat(np.arange(len(states)), every.of_source)

@@ -87,14 +87,14 @@ def test_gaia_dr2_against_icrf3(shared):
     aligned, fit = align_catalogue(*paths)
     assert (fit.n_position, len(aligned)) == (2818, 2820)
     assert 1000 * fit.rotation.orientation_mas == pytest.approx([-26, 34, 1], abs=10)
-    again = fit_frame(aligned, match_reference(aligned, read_reference(paths[1])), 2015.5)
+    again = fit_frame(aligned, match_reference(aligned, read_reference(paths[1]).table), 2015.5)
     assert np.abs([again.rotation.orientation_mas, again.rotation.spin_mas_yr]).max() < 1e-5
 
 
 @pytest.mark.reference
 def test_positions_find_the_counterparts_that_names_do(shared):
     catalogue = read_catalogue(shared / "catalogues" / "gaiadr2-aux-iers.fits")
-    icrf = read_reference(shared / "catalogues" / "icrf3sx.txt")
+    icrf = read_reference(shared / "catalogues" / "icrf3sx.txt").table
     by_name, by_position = (
         match_reference(catalogue, table) for table in (icrf, icrf.drop_columns("iers_name"))
     )

@@ -29,7 +29,7 @@ ICRF J123000.0+600036    1227+60A       12 30 00.00000000     60 00 00.0000000  
 )
 def test_icrf_signs_and_seconds_of_time(tmp_path, saved):
     (tmp_path / "icrf.txt").write_bytes(saved)
-    table = read_reference(tmp_path / "icrf.txt").to_pydict()
+    table = read_reference(tmp_path / "icrf.txt").table.to_pydict()
     assert (table["iers_name"], table["ra"], table["dec"]) == (
         ["0057-007", "1227+60A"],
         [15, 187.5],
@@ -46,16 +46,16 @@ def test_icrf_signs_and_seconds_of_time(tmp_path, saved):
         (ICRF[:-62], "line 5: .* is not a complete ICRF3 row"),
         (ICRF.replace("-00 30", "-00 3O"), "line 4: .* is not a complete ICRF3 row"),
         (ICRF.replace("12 30", "12 70"), "line 5: .* more than 60"),
-        ("source_id,ra,dec\n1,10,91\n", "row 1, column dec: 91.0 is not a declination"),
+        ("source_id,ra,dec\n1,10,91\n", "row 1, column dec: 91.0 is outside -90 to 90 deg"),
         ("source_id,ra,dec\n1,10,20\n2,10,\n", "row 2, column ra: 10.0 is given without dec"),
         ("source_id,pmdec\n1,10\n", "column pmdec: 10.0 is given without pmra"),
-        ("source_id,ra,dec,ra_error\n1,10,20,-1\n", "column ra_error: -1.0 is a negative error"),
-        ("source_id,ra,dec,ra_dec_corr\n1,10,20,2\n", "is not a correlation"),
-        ("source_id,ra,dec,epoch\n1,10,20,57388\n", "is not an epoch in Julian years"),
+        ("source_id,ra,dec,ra_error\n1,10,20,-1\n", "column ra_error: -1.0 is outside 0 to"),
+        ("source_id,ra,dec,ra_dec_corr\n1,10,20,2\n", "is outside -1 to 1"),
+        ("source_id,ra,dec,epoch\n1,10,20,57388\n", "column epoch: 57388.0 is outside 1000 to 9999 yr"),
         ("source_id,ra,dec\n1,10,20\n1,11,21\n", "row 2, column source_id: 1 appears twice"),
-        ("source_id,alpha,delta,ra_error\n1,10,20,1\n", "a column ra_error, but no column ra"),
+        ("source_id,x,y,ra_error\n1,10,20,1\n", "a column ra_error, but no column ra"),
         ("source_id,pmra,pmdec\n1,1,1\n,1,1\n", "row 2: the source has no source_id"),
-        ("alpha,delta\n1,2\n", "the file has alpha, delta"),
+        ("x,y\n1,2\n", "the file has x, y"),
         ("source_id,ra,dec\n", "no rows"),
     ],
 )
@@ -69,7 +69,7 @@ def test_kinds_share_a_table(tmp_path):
     text = "source_id,RA,Dec,pmra,pmdec,epoch,pm_relative,note\n"
     text += "4611686018427387905,,,,,,,a\n2,1,2,3,4,2000,yes,b\n"
     (tmp_path / "reference.csv").write_text(text)
-    quasar, star = read_reference(tmp_path / "reference.csv").to_pylist()
+    quasar, star = read_reference(tmp_path / "reference.csv").table.to_pylist()
     assert quasar == dict.fromkeys(star) | {"source_id": 2**62 + 1}
     assert star == dict(source_id=2, ref_epoch=2000, ra=1, dec=2, pmra=3, pmdec=4, pm_relative=True)
 
@@ -85,7 +85,7 @@ def test_a_catalogue_keeps_its_columns_in_order_and_needs_an_epoch(tmp_path):
 @pytest.mark.reference
 def test_icrf3_reads_as_astropy_parses_its_positions(shared):
     path = shared / "catalogues" / "icrf3sx.txt"
-    table = read_reference(path)
+    table = read_reference(path).table
     lines = [line for line in path.read_text().splitlines() if line.startswith("ICRF J")]
     sky = SkyCoord(
         [line[40:57] for line in lines], [line[61:78] for line in lines], unit=("hourangle", "deg")

@@ -91,7 +91,7 @@ def test_bad_input_is_named(cli, demo_copy, tmp_path):
 @pytest.mark.reference
 def test_a_database_reads_icrf3_as_distributed(tiny, shared, tmp_path):
     icrf = shared / "catalogues" / "icrf3sx.txt"
-    sky = read_reference(icrf).select(["ra", "dec"]).take(np.arange(0, 4500, 30))
+    sky = read_reference(icrf).table.select(["ra", "dec"]).take(np.arange(0, 4500, 30))
     pq.write_table(sky, tmp_path / "sky.parquet")
     database = tiny({"simulation": {"sky": str(tmp_path / "sky.parquet")}, "calibration": []}, sources=150)
     database.solve("S", iterations=1)

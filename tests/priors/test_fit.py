@@ -96,7 +96,8 @@ def test_a_companion_shows_in_the_chi_square_and_costs_no_observations(values, c
     )
     for name in ("astrometric_excess_noise", "astrometric_n_good_obs_al"):
         assert list(joint[name]) == pytest.approx(list(alone[name]), abs=1e-5)
-    assert not caplog.text
+    (warning,) = caplog.messages
+    assert warning.startswith(f"1 of {COUNT - 1} sources disagrees with the prior, and {FIRST_ID} most")
 
 
 def test_a_database_gives_the_same_and_drops_the_prior_aloud(values, tmp_path, caplog):

@@ -1,12 +1,7 @@
-"""`--epoch-rv`: the joint fit, and velocities as people have them."""
+"""`--epoch-rv`: the joint fit."""
 
-import astropy.units as u
 import numpy as np
-import pandas as pd
-import pyarrow as pa
 import pytest
-from astropy.table import QTable
-from astropy.time import Time
 from binaries import (
     PRERELEASE,
     injected,
@@ -17,13 +12,9 @@ from binaries import (
 )
 
 import agisdb
-from agisdb.arguments import table_input
-from agisdb.errors import InputError
-from agisdb.refit.orbits.velocities import read_epoch_rv
 
 BH3, GAIA_4 = 4318465066420528000, 1457486023639239296
 CLEAR = {"periods": (200, 900), "eccentricities": (0.2, 0.6), "sizes": (10, 20)}
-HEADER = "source_id,obs_time_rv,radial_velocity,radial_velocity_error\n"
 
 
 def fit(rows, epoch_rv, model="orbit", **options):
@@ -41,7 +32,7 @@ def test_joint_fits_equal_those_of_kepmodel(shared, tmp_path):
     """Both files are read as they were published."""
     named = tmp_path / f"{GAIA_4}.dat"
     named.symlink_to(shared / "orbits" / "gaia4_rv.dat")
-    both = pa.concat_tables(map(read_epoch_rv, (shared / "orbits" / "bh3_epochrv.dat", named)))
+    both = [shared / "orbits" / "bh3_epochrv.dat", named]
     found = fit(PRERELEASE, both, "auto").set_index("source_id")
     names = ["period", "eccentricity", "inclination", "parallax"]
     for source_id, values, errors in (
@@ -112,66 +103,3 @@ def test_velocities_that_are_not_used_get_a_warning(binary, caplog):
     assert fit(rows, velocities.assign(source_id=5)).rv_n_obs.isna().all() and "none is used" in caplog.text
     single, _ = injected(made_up_cadences(1), 1, 0, semi_major_axis=0.0)
     assert fit(single, velocities, "auto").solution_type[0] == "5p" and "shows no orbit" in caplog.text
-
-
-FORMS = {
-    "archive.csv": f"{HEADER}{BH3},2802.5,1.5,0.25\n{BH3},2900,,\n{BH3},2812.5,-2,0.5\n{BH3},2812.5,-2,0.5\n",
-    "arrays.csv": f'{HEADER}{BH3},"(2802.5, 2900, 2812.5)","(1.5, NaN, -2)","(0.25, NaN, 0.5)"\n',
-    "paper.csv": f"SOURCE_ID;BJD;RV [M/S];e_RV [M/S]\n{BH3};2458000;1500;250\n{BH3};2458010;-2000;500\n",
-    f"{BH3}.rdb": "rjd\tvrad\tsvrad\n---\t----\t-----\n58000\t1.5\t0.25\n58010\t-2\t0.5\n",
-    f"radvel_{BH3}.txt": "time mnvel errvel\n2458000 1500 250\n2458010 -2000 500\n",
-    f"{GAIA_4}.csv": f"source_id,mjd,rv,rv_err\n{BH3},57999.5,1.5,0.25\n{BH3},58009.5,-2,0.5\n",
-}
-EXPECTED = {
-    "source_id": [BH3, BH3],
-    "obs_time_rv": [2802.5, 2812.5],
-    "radial_velocity": [1.5, -2],
-    "radial_velocity_error": [0.25, 0.5],
-    "instrument": ["", ""],
-}
-
-
-@pytest.mark.parametrize("name", FORMS)
-def test_files_of_velocities_are_read(tmp_path, name):
-    (tmp_path / name).write_text(FORMS[name])
-    assert read_epoch_rv(tmp_path / name).to_pydict() == EXPECTED
-
-
-def test_spaces_make_no_new_instrument(tmp_path):
-    rows = [
-        f"{BH3},{2800 + k},1.5,0.25,{name}" for k, name in enumerate(["HARPS N", "HARPS\xa0N", "HARPS  N "])
-    ]
-    (tmp_path / "rv.csv").write_text("\n".join([f"{HEADER.strip()},instrument", *rows]), encoding="utf-8")
-    assert read_epoch_rv(tmp_path / "rv.csv")["instrument"].to_pylist() == ["HARPS N"] * 3
-
-
-def test_tables_in_memory_are_read():
-    quantities = {
-        "obs_time_rv": Time([2458000, 2458010], format="jd", scale="tcb"),
-        "rv": [1500, -2000] * u.m / u.s,
-        "rv_err": [0.25, 0.5] * u.km / u.s,
-    }
-    for table in (pd.DataFrame(EXPECTED), pa.table(EXPECTED), QTable(quantities, meta={"source_id": BH3})):
-        assert read_epoch_rv(table_input(table, "epoch_rv")).to_pydict() == EXPECTED
-
-
-@pytest.mark.parametrize(
-    "text, message",
-    [
-        (f"{HEADER}1,2458000,1,1", "row 1: obs_time_rv = 2458000.0 is a Julian date"),
-        (f"{HEADER}1,58000,1,1", "modified Julian date"),
-        (f"{HEADER}1,2.4e17,1,1", "nanoseconds"),
-        (f"{HEADER}1,2016.1,1,1\n1,2018.4,1,1", "look like years"),
-        (f"{HEADER}1,2000,1,1\n1,2000,-338620,1", "row 2: radial_velocity = -338620.0 .* m/s"),
-        (f'{HEADER}1,"(1, 2)","(1, 2)","(1, 1)"\n2,"(1, 2)","(1, 2)","(1, 0)"', "row 2: .* not above zero"),
-        (f'{HEADER}1,"(1, 2)","(1, 2, 3)","(1, 1)"', "row 1: the arrays .* differ in length"),
-        ("source_id,bjd,rv,rv_err\n1,8000,1,1", "another time scale: give whole BJDs"),
-        ("bjd,rv,rv_err\n2458000,1,1", "put its source_id in the file's name"),
-        ("source_id,rv,rv_err\n1,1,1", "missing column obs_time_rv"),
-    ],
-    ids=lambda text: text[-20:],
-)
-def test_slips_are_refused_with_their_cause(tmp_path, text, message):
-    (tmp_path / "rv.csv").write_text(f"{text}\n")
-    with pytest.raises(InputError, match=message):
-        read_epoch_rv(tmp_path / "rv.csv")

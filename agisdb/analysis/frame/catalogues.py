@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from ...errors import InputError
 from ...formats.files import PathLike
+from ...formats.side import Columns, column_choices
 from ...models.catalogue_columns import covariances, floats, stated, uncertainty_columns, with_floats
 from ...models.propagation import CARRIED, propagate
 from ...models.sphere import triad
@@ -20,10 +21,12 @@ MATCH_RADIUS_MAS = 1000.0
 
 
 def align_catalogue(
-    catalogue_path: PathLike, reference_path: PathLike, *, acceleration: bool = False
+    catalogue_path: PathLike, reference_path: PathLike, *, acceleration: bool = False, columns: Columns = None
 ) -> tuple[pa.Table, FrameFit]:
     """The catalogue in the frame of the reference, with all its columns, and the fit that took it there."""
-    catalogue, reference = read_catalogue(catalogue_path), read_reference(reference_path)
+    catalogue = read_catalogue(catalogue_path)
+    with column_choices(columns):
+        reference = read_reference(reference_path).table
     epochs = np.unique(floats(catalogue, "ref_epoch")[stated(catalogue, "ra")])
     if len(epochs) != 1 or np.isnan(epochs[0]):
         found = ", ".join(f"{epoch:g}".replace("nan", "null") for epoch in epochs[:4]) or "no position"

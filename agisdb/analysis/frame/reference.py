@@ -1,18 +1,19 @@
 """Reference sources for the frame rotator, and plain catalogues to align with them."""
 
-import re
 from itertools import combinations
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...arguments import TableLike, table_input
+from ...arguments import InMemory, TableLike, table_input, table_inputs
 from ...errors import InputError
-from ...formats.columns import listed
 from ...formats.faults import Fault, in_column
-from ...formats.files import members
+from ...formats.files import find_inputs
+from ...formats.side import Kind, NamedTable, Role, SideTable, read_side_table
+from ...formats.side.catalogue import UNCERTAINTY_ROLES, check_positions, role
+from ...formats.side.reader import TEXT_SUFFIXES
+from ...formats.side.selection import option
 from ...formats.tables import Column, column_names, read_table
 from ...formats.values import julian_years, name_key, refuse, whole
 from .icrf import read_icrf
@@ -27,40 +28,58 @@ _COLUMNS = (
     Column("ref_epoch", pa.float64(), "yr", required=False, aliases=("epoch",), parse=julian_years),
     *(Column(name, pa.float64(), _UNITS.get(name), required=False) for name in (*_UNITS, *_CORRELATIONS)),
 )
-_MOTION = re.compile(r"(pm|mu|propermotion)(ra|de|alpha|delta|l$|b$|lon|lat)|(ra|dec?)(pm|propermotion)|pm$")
-_PM_RELATIVE = Column("pm_relative", pa.bool_(), required=False)
+REFERENCE = Kind(
+    "reference",
+    (
+        role("source_id"),
+        Role("iers_name", pa.string(), required=False, aliases=("IERS", "IERS_des", "IERS_designation")),
+        role("ref_epoch"),
+        *(role(name) for name in ("ra", "dec", "pmra", "pmdec")),
+        *(role(name, resembles=None) for name in ("parallax", "radial_velocity")),
+        *UNCERTAINTY_ROLES,
+        Role("pm_relative", pa.bool_(), required=False),
+    ),
+    signature=("source_id", "iers_name", "ra"),
+    example_header="ra dec",
+)
 
 
-def read_reference(source: TableLike) -> pa.Table:
+def read_reference(given: TableLike) -> NamedTable:
     """A reference table in any format, or ICRF3, with those of the known columns that it has.
 
     ICRF3 names its sources in `iers_name`, and has no `source_id`.
     """
-    path = table_input(source, "reference")
-    files = members(path) if isinstance(path, Path) else []
-    table = read_icrf(files[0]) if len(files) == 1 else None
-    if table is None:
-        columns = (*_COLUMNS, _PM_RELATIVE)
-        table, names = read_table(path, columns, keep_others=False), column_names(path, columns)
-        if not {"source_id", "iers_name", "ra"} & set(table.column_names):
-            raise InputError(
-                f"{path}: a reference needs source_id, iers_name, or ra and dec; "
-                f"the file has {listed(names)}."
-            )
-        if not {"pmra", "pmdec"} & set(table.column_names) and (
-            motions := [name for name in names if _MOTION.match(name_key(name))]
-        ):
-            raise InputError(
-                f"{path}: {listed(motions)} look like proper motions, but without pmra and pmdec "
-                "the sources would be taken for quasars. Name them pmra and pmdec, or remove them if the "
-                "sources are at rest."
-            )
+    named = table_inputs(given, "reference")
+    files = find_inputs(named, TEXT_SUFFIXES)
+    if len(files) == 1 and not isinstance(files[0], InMemory) and (icrf := read_icrf(files[0])):
+        return NamedTable(str(named[0]), icrf)
+    read = read_side_table(named, REFERENCE)
+    _refuse_unread_motions(read)
     try:
-        _check_astrometry(table)
-        _check_reference(table)
+        _check_astrometry(read.table)
+        _check_reference(read.table)
     except Fault as fault:
-        raise InputError(fault.message(path)) from None
-    return table
+        read.fail(fault)
+    check_positions(read)
+    has_positions, has_motions = read.has("ra"), read.has("pmra")
+    read.tell(
+        "with no pmra and pmdec, the sources are taken for quasars at rest" * (not has_motions),
+        "the positions are at the catalogue's epoch" * (has_positions and not read.has("ref_epoch")),
+        "the positions have no errors" * (has_positions and not read.has("ra_error")),
+        "the proper motions have no errors" * (has_motions and not read.has("pmra_error")),
+    )
+    return NamedTable(read.name, read.table)
+
+
+def _refuse_unread_motions(read: SideTable) -> None:
+    motions = {role: read.lookalikes[role] for role in ("pmra", "pmdec") if role in read.lookalikes}
+    if motions and not (read.has("pmra") or read.has("pmdec")):
+        taking = " ".join(option(role, motions.get(role, "NAME")) for role in ("pmra", "pmdec"))
+        raise InputError(
+            f"{read}: {', '.join(motions.values())} look like proper motions, but without pmra and pmdec the "
+            f"sources would be taken for quasars. Add {taking}; or, if they are at rest, "
+            f"{option('pmra', 'none')} {option('pmdec', 'none')}."
+        )
 
 
 def read_catalogue(source: TableLike) -> pa.Table:

@@ -3,12 +3,12 @@
 import logging
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...arguments import TableLike, table_input
 from ...engine import source_files
 from ...engine.executor import Executor, Shared, one_blas_thread
 from ...engine.source_files import SourceTables, matrices_of, triangles, with_columns
@@ -25,6 +25,9 @@ from ...udfs.support.jit import Ints
 from ...udfs.support.tuples import SOLVED
 from .fit import COMPONENTS, FrameFit, fit_frame
 from .rotation import FrameRotation, rotate_attitude, rotate_covariances, rotate_state, triad_turns
+
+if TYPE_CHECKING:
+    from ...formats.side import NamedTable
 
 log = logging.getLogger("agisdb")
 
@@ -177,11 +180,9 @@ def during_solve(state: State, writer: Writer, executor: Executor, covariances: 
 
 
 def rotate(
-    writer: Writer, executor: Executor, reference: TableLike | None, acceleration: bool | None
+    writer: Writer, executor: Executor, reference: "NamedTable | None", acceleration: bool | None
 ) -> pa.Table:
     """Align the committed solution, to a new reference if one is given, and commit it."""
-    from .reference import read_reference
-
     state = writer.state
     if not state.is_mission:
         raise InputError(
@@ -196,13 +197,14 @@ def rotate(
             "rotate the prior and solve with it"
         )
     if reference is not None:
-        reference = table_input(reference, "reference")
-        state = with_reference(state, read_reference(reference), reference, executor)
+        state = with_reference(state, reference.table, reference.name, executor)
     if "reference" not in state.tables:
         raise InputError(f"{state.root} has no reference sources: give a table of them, with --reference")
     with one_blas_thread():
         state, fit = aligned(state, writer, executor, state.iteration, acceleration=acceleration)
     if not fit.n_sources:
-        raise InputError(f"{reference or state.root}: none of the reference sources has a solution")
+        raise InputError(
+            f"{reference.name if reference else state.root}: none of the reference sources has a solution"
+        )
     writer.commit(restarted(state))
     return fit_table(fit, state.notes["fit_acceleration"])

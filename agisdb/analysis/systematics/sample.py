@@ -9,7 +9,8 @@ import pyarrow as pa
 
 from ...arguments import TableLike
 from ...errors import InputError
-from ...formats.tables import Column, read_table
+from ...formats.side import Kind, Role, read_side_table
+from ...formats.side.catalogue import check_positions, role
 from ...models.catalogue_columns import PARAMETERS, floats
 from ...models.sources import state_of
 from ...models.sphere import dot
@@ -23,17 +24,17 @@ OUTLIER_SIGMAS = 6.0  # These are of the sample's own scatter, where that exceed
 LARGEST_QUASAR_SCATTER = 2.5  # That of their values over their errors.
 FEWEST_SOURCES, FEW_OUTLIERS = 30, 0.01
 PLURALS = {"parallax": "parallaxes", "position": "positions", "proper_motion": "proper motions"}
-COLUMNS = (
-    Column("source_id", pa.int64(), required=False, dispensable=True),
-    Column("ra", pa.float64(), "deg", limits=(-360, 360)),
-    Column("dec", pa.float64(), "deg", limits=(-90, 90)),
-    *(Column(name, pa.float64(), UNITS[name], required=False) for name in PARAMETERS[2:]),
-    *(Column(f"true_{name}", pa.float64(), UNITS[name], required=False) for name in PARAMETERS),
-    *(
-        Column(f"{name}_error", pa.float64(), "mas/yr" if "pm" in name else "mas", required=False)
-        for name in PARAMETERS
+CATALOGUE = Kind(
+    "catalogue",
+    (
+        role("source_id", dispensable=True),
+        *(role(name, required=True) for name in PARAMETERS[:2]),
+        *(role(name, limits=None) for name in PARAMETERS[2:]),
+        *(Role(f"true_{name}", pa.float64(), UNITS[name], required=False) for name in PARAMETERS),
+        *(role(f"{name}_error", limits=None) for name in PARAMETERS),
+        role("phot_g_mean_mag", default="there are no classes of magnitude"),
     ),
-    Column("phot_g_mean_mag", pa.float64(), "mag", required=False),
+    signature=("ra", "dec"),
 )
 log = logging.getLogger("agisdb")
 
@@ -59,7 +60,10 @@ def read_sample(given: TableLike, name: str, edges: Sequence[float]) -> tuple[Sa
 
     ``edges`` part the classes of magnitude. The second result is the cautions.
     """
-    table = read_table(given, COLUMNS, keep_others=False)
+    read = read_side_table(given, CATALOGUE)
+    check_positions(read)
+    read.tell()
+    table = read.table
     _refuse_repeats(table, name)
     has_truth = any(f"true_{each}" in table.column_names for each in PARAMETERS)
     errors = _differences(table) if has_truth else _of_quasars(table)

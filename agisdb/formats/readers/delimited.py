@@ -31,7 +31,7 @@ Kinds = dict[int, pa.DataType | None]  # by the column's place; None leaves it a
 def tables(stream: IO[bytes]) -> list[StoredTable]:
     layout = layout_of(next(_chunks(stream, _HEAD_BYTES), b"").decode(errors="replace"))
     names = tuple(field.name for field in layout.fields)
-    return [StoredTable(names, partial(_blocks, stream, layout), layout.constants)]
+    return [StoredTable(names, partial(_blocks, stream, layout), layout.constants, ucds=layout.ucds)]
 
 
 def _blocks(stream: IO[bytes], layout: Layout, choice: Choice) -> Iterator[Block]:

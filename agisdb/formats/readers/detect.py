@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO
+from typing import IO, Any
 
 from ..faults import Fault
 from ..files import Input, InputFile, opened
@@ -15,6 +15,8 @@ from .stored import StoredTable
 _BY_ASTROPY = {
     "ipac": re.compile(r"\A\\(fixlen|\w+ *=| )|\|\n\| *(long|int|double|float|real|char) *\|"),
     "mrt": re.compile(r"\nByte-by-byte Description of file"),
+    "aastex": re.compile(r"\\begin\{deluxetable"),
+    "latex": re.compile(r"\\begin\{tabular"),
 }
 
 
@@ -43,6 +45,10 @@ def _tables(stream: IO[bytes]) -> list[StoredTable]:
         return votable.tables(stream, encoding_of(head))
     if re.match(r'\{\s*"|\[\s*[{\]]', text):
         raise Fault("this is JSON, perhaps an error message. Tables are Parquet, CSV, ECSV, FITS or VOTable")
+    if "\n#---Details of Columns" in text:
+        raise Fault(
+            "this is VizieR's plain-text layout. Ask VizieR for tab-separated values, a VOTable or FITS"
+        )
     for name, mark in _BY_ASTROPY.items():
         if mark.search(text):
             return _by_astropy(stream, name)
@@ -58,4 +64,14 @@ def _by_astropy(stream: IO[bytes], name: str) -> list[StoredTable]:
             table = ascii.read(stream.read().decode(errors="replace").splitlines(), format=name, guess=False)
         except (ValueError, IndexError, KeyError) as error:
             raise Fault(f"the {name.upper()} table is damaged ({error!s:.200})") from None
-    return objects.tables(table)
+    return objects.tables(_with_whole_angles(table))
+
+
+def _with_whole_angles(table: Any) -> Any:
+    """The journals' tables give a position in seven columns, which become two of sexagesimal text."""
+    if {"RAh", "RAm", "RAs", "DE-", "DEd", "DEm", "DEs"} <= set(table.colnames):
+        table["RAhms"] = [f"{h}:{m}:{s}" for h, m, s in table.iterrows("RAh", "RAm", "RAs")]
+        parts = table.iterrows("DE-", "DEd", "DEm", "DEs")
+        table["DEdms"] = [f"{'-' if str(sign) == '-' else '+'}{d}:{m}:{s}" for sign, d, m, s in parts]
+        table.remove_columns(["RAh", "RAm", "RAs", "DE-", "DEd", "DEm", "DEs"])
+    return table

@@ -62,10 +62,17 @@ def tables(stream: IO[bytes]) -> list[StoredTable]:
                 ),
                 partial(_blocks, stream, unit),
                 units[0].constants | unit.constants,
+                ucds=_ucds(unit),
             )
             for unit in units
             if unit.header.get("XTENSION") in ("BINTABLE", "TABLE")
         ]
+
+
+def _ucds(unit: _Unit) -> tuple[str, ...]:
+    numbers = range(1, unit.header["TFIELDS"] + 1)
+    cards = (unit.constants.get(f"tucd{i}") or unit.constants.get(f"tbucd{i}") for i in numbers)
+    return tuple(card.text.strip() if card else "" for card in cards)
 
 
 @contextmanager

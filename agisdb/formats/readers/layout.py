@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from .. import units, values
 from ..faults import Fault, OtherTable
-from .notes import constants_of, parse_notes
+from .notes import constants_of, metadata_of, parse_notes
 from .stored import Constant
 
 FORMULA = r"^('*[-+=@\t\r])"  # text that a spreadsheet would run; written behind an apostrophe
@@ -19,6 +19,9 @@ FORMULA = r"^('*[-+=@\t\r])"  # text that a spreadsheet would run; written behin
 COMMENT = r"#(?!(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!|NV|WERT!|ZAHL!|BEZUG!)|##+[,;\t|])"
 _UNIT_IN_NAME = re.compile(r"(.*\S)(?:\s*\[|\s+\()([^\[\]()]+)[\])]")
 _SAMPLE_ROWS = 12
+_VIZIER_COLUMN = re.compile(r"#Column\t([^\t]+)\t\([^\t]*\)\t([^\t]*)(?:\t\[ucd=([^\]]*)\])?")
+# A row of dashes below the names, or the row of an RDB file that gives each column's type.
+_RULE = re.compile(r"[-=]+([\s,;|]+[-=]+)+\s*|\d*[NS](\t\d*[NS])+\s*")
 
 
 class Layout(NamedTuple):
@@ -27,6 +30,7 @@ class Layout(NamedTuple):
     header_lines: int
     constants: Mapping[str, Constant]
     is_ecsv: bool = False
+    ucds: tuple[str, ...] = ()
 
 
 def encoding_of(head: bytes) -> str:
@@ -92,11 +96,18 @@ def layout_of(text: str) -> Layout:
     fields = [_named_field(name) for name in names]
     below = [row for number, row in cells.items() if number > start]
     following = _cells(lines[start].lstrip("#"), delimiter) if start < len(lines) else []
-    if len(following) == len(fields) and (row := _units_row(following, below)):
+    is_rule = start < len(lines) and _RULE.fullmatch(lines[start])
+    if not is_rule and len(following) == len(fields) and (row := _units_row(following, below)):
         fields, start = [_with_unit(*pair) for pair in zip(fields, row, strict=True)], start + 1
-    if start < len(lines) and re.fullmatch(r"[-=]{3,}([\s,;|]+[-=]+)+\s*", lines[start]):  # a rule
+    if start < len(lines) and _RULE.fullmatch(lines[start]):
         start += 1
-    return Layout(delimiter, tuple(fields), start, constants)
+    noted = {found[1]: found for line in lines[:first] if (found := _VIZIER_COLUMN.match(line))}
+    ucds = tuple((noted[field.name][3] or "") if field.name in noted else "" for field in fields)
+    fields = [
+        values.field(f.name, f.type, values.unit_of(f), noted[f.name][2]) if f.name in noted else f
+        for f in fields
+    ]
+    return Layout(delimiter, tuple(fields), start, constants, ucds=ucds)
 
 
 def _header_row(rows: dict[int, list[str]]) -> int:
@@ -175,7 +186,8 @@ def _ecsv_layout(lines: list[str]) -> Layout:
         raise Fault("the ECSV header is damaged") from None
     if names != [field.name for field in fields]:
         raise Fault("the column names differ from those in the ECSV header")
-    return Layout(notes.delimiter, fields, len(lines), notes.constants, is_ecsv=True)
+    ucds = tuple(str(metadata_of(column).get("ucd", "")) for column in notes.columns)
+    return Layout(notes.delimiter, fields, len(lines), notes.constants, is_ecsv=True, ucds=ucds)
 
 
 def _ecsv_type(column: dict[str, Any]) -> pa.DataType:

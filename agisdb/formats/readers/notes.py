@@ -25,11 +25,17 @@ def parse_notes(text: str | bytes) -> Notes:
     try:
         header = yaml.load(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
         columns = tuple({**column, "name": str(column["name"])} for column in header["datatype"])
-        meta = header.get("meta") or {}
-        pairs = [pair for entry in (meta if isinstance(meta, list) else [meta]) for pair in entry.items()]
+        meta = metadata_of(header)
     except (yaml.YAMLError, KeyError, TypeError, AttributeError):
         raise Fault("the header that describes the columns is damaged") from None
-    return Notes(columns, constants_of(dict(pairs)), header.get("delimiter", " "))
+    return Notes(columns, constants_of(meta), header.get("delimiter", " "))
+
+
+def metadata_of(described: Mapping[str, Any]) -> dict[Any, Any]:
+    """Of a table or a column. astropy writes them as one mapping, or as a list of mappings."""
+    meta = described.get("meta") or {}
+    entries = meta if isinstance(meta, list) else [meta]
+    return {key: value for entry in entries if isinstance(entry, Mapping) for key, value in entry.items()}
 
 
 def constants_of(meta: Mapping[Any, Any]) -> dict[str, Constant]:

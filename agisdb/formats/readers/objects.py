@@ -71,7 +71,14 @@ def _from_columns(columns: list[tuple[Any, Any]], constants: Mapping[str, Consta
             raise Fault("its columns have different lengths")
         return pa.table([array for _, array in chosen], pa.schema(field for field, _ in chosen))
 
-    return StoredTable(tuple(name for name, _ in columns), partial(_slices, select), constants)
+    ucds = tuple(_ucd_of(column) for _, column in columns)
+    return StoredTable(tuple(name for name, _ in columns), partial(_slices, select), constants, ucds=ucds)
+
+
+def _ucd_of(column: Any) -> str:
+    """An astropy column keeps it among its metadata."""
+    meta = getattr(getattr(column, "info", None), "meta", None)
+    return str(meta.get("ucd") or "") if isinstance(meta, Mapping) else ""
 
 
 def _plain_columns(name: str, column: Any) -> list[tuple[str, Any]]:
@@ -81,7 +88,9 @@ def _plain_columns(name: str, column: Any) -> list[tuple[str, Any]]:
     if is_a(column, "astropy.time", "TimeDelta"):
         return [(name, column.to("s"))]
     if is_a(column, "astropy.time", "Time"):
-        return [(name, column.tcb.mjd * sys.modules["astropy.units"].day)]
+        days = column.tcb.mjd * sys.modules["astropy.units"].day
+        days.info.description = "Modified Julian date (TCB)"
+        return [(name, days)]
     return [(name, column)]
 
 

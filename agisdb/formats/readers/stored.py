@@ -40,6 +40,7 @@ class StoredTable(NamedTuple):
     blocks: Callable[[Choice], Iterator[Block]]  # at least one. Fields carry `unit` and `description`
     constants: Mapping[str, Constant] = MappingProxyType({})  # by `name_key`
     warning: str | None = None
+    ucds: tuple[str, ...] = ()  # Each column's Unified Content Descriptor, if the format has them.
 
 
 def joined(tables: Sequence[pa.Table]) -> Decoded:

@@ -28,6 +28,7 @@ class _Table(NamedTuple):
     constants: Mapping[str, Constant]
     serialisation: str | None  # TABLEDATA, BINARY or BINARY2
     span: int | None  # which of the stretches that were cut out holds its rows
+    ucds: tuple[str, ...]
 
 
 class _Content:
@@ -64,7 +65,11 @@ def tables(stream: IO[bytes], encoding: str) -> list[StoredTable]:
     declaration = markup[: markup.find(b"?>") + 2] if markup.startswith(b"<?xml") else b""
     return [
         StoredTable(
-            table.fields.names, partial(_blocks, table, content, spans, declaration), table.constants, warning
+            table.fields.names,
+            partial(_blocks, table, content, spans, declaration),
+            table.constants,
+            warning,
+            table.ucds,
         )
         for table in found
     ]
@@ -157,9 +162,11 @@ def _table(root: Element, table: Element, constants: dict[str, Constant]) -> _Ta
     ):
         raise Fault("the VOTable's rows are in a FITS or external stream. Save it as BINARY2 or TABLEDATA")
     serialisation = next((tag for tag in ("TABLEDATA", "BINARY", "BINARY2") if tag in inside), None)
+    ucds = tuple(field.get("ucd", "") for field in described if _tag(field) == "FIELD")
     if "ROWS" in inside:
-        return _Table(fields, constants, serialisation, int(inside["ROWS"].get("span", 0)))
-    return _Table(fields, constants, serialisation if "TR" in inside or stream is not None else None, None)
+        return _Table(fields, constants, serialisation, int(inside["ROWS"].get("span", 0)), ucds)
+    has_rows = "TR" in inside or stream is not None
+    return _Table(fields, constants, serialisation if has_rows else None, None, ucds)
 
 
 def _field(root: Element, field: Element) -> votable_rows.Declared:

@@ -100,9 +100,9 @@ def map_items(lists: pa.Array, function: Callable[[pa.Array], pa.Array]) -> pa.A
     return list_array(lengths, items, np.asarray(lists.is_null()) if lists.null_count else None)
 
 
-def refuse(bad: pa.Array | np.ndarray, values: pa.Array, cause: str) -> None:
+def refuse(bad: pa.Array | np.ndarray, values: pa.Array, cause: str, kind: type[Fault] = Fault) -> None:
     """Raise for the first bad value, if there is one."""
     flags = pa.array(bad) if isinstance(bad, np.ndarray) else bad
     if flags.true_count:
         index = pc.index(flags, True).as_py()
-        raise Fault(f"{values[index].as_py()!r:.60} {cause}", index)
+        raise kind(f"{values[index].as_py()!r:.60} {cause}", index)

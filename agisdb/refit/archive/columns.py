@@ -1,6 +1,5 @@
 """Which tables are epoch astrometry, and how their columns are found and coded."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -11,12 +10,13 @@ import pyarrow.compute as pc
 from ...formats import units, values
 from ...formats.columns import Column, Selection, missing_cause
 from ...formats.faults import Fault, OtherTable
-from ...formats.files import Input, InputFile
+from ...formats.files import Input
+from ...formats.identifiers import with_source_id
 from ...formats.readers.stored import Constant, StoredTable
 from . import times
 from .schema import OBSERVATION_COLUMNS, SOURCE_COLUMNS, STRIPS
 
-BH3_SOURCE_ID, BH3_FIRST_TRANSIT_ID = 4318465066420528000, 20114916805338633
+BH3_FIRST_TRANSIT_ID = 20114916805338633
 EITHER_MAPPER = len(STRIPS)  # the strip "SM", which the field of view decides
 NO_SOURCE_ID = (
     "missing column source_id. Add it or, for a single source, put its source_id in the file's name"
@@ -91,21 +91,17 @@ _BH3_COLUMNS = tuple(
     else replace(column, required=column.required and column.name not in ("source_id", "obs_time_bary_corr"))
     for column in COLUMNS
 )
+# A table of transits for orbit samplers, as `export --as transits` writes it, has barycentric dates too.
+_TRANSIT_COLUMNS = tuple(
+    replace(column, aliases=("epoch",), parse=lambda items, unit: times.nanoseconds(items, unit or "d"))
+    if column.name == "obs_time_tcb"
+    else replace(column, required=column.required and column.name != "obs_time_bary_corr")
+    for column in COLUMNS
+)
 
 
 def is_known(name: str) -> bool:
     return values.name_key(name) in _KEYS
-
-
-def with_source_id(source: Input, constants: Mapping[str, Constant]) -> Mapping[str, Constant]:
-    """An identifier in the content outranks one in the name."""
-    if constants.get("sourceid", Constant("")).text.strip():
-        return constants
-    number = re.search(r"Gaia[ _]DR4\w*? (\d{1,19})\.|(?<!\d)(\d{15,19})(?!\d)", source.name)
-    if number and int(number[1] or number[2]) < 2**63:
-        return {**constants, "sourceid": Constant(number[1] or number[2])}
-    is_bh3 = isinstance(source, InputFile) and "bh3" in source.name.lower()
-    return {**constants, "sourceid": Constant(str(BH3_SOURCE_ID) if is_bh3 else "")}
 
 
 class EpochSelection(Selection):
@@ -115,6 +111,8 @@ class EpochSelection(Selection):
     def understood(self, names: tuple[str, ...]) -> tuple[tuple[str, ...], Sequence[Column]]:
         names = _BH3_NAMES if names == _NAMELESS else names
         keys = set(map(values.name_key, names))
+        if {"epoch", "outlierflag"} <= keys and not {"obstimetcb", "obstimebarycorr"} & keys:
+            return names, _TRANSIT_COLUMNS
         is_bh3 = set(map(values.name_key, _BH3_NAMES)) <= keys and "obstimebarycorr" not in keys
         return names, _BH3_COLUMNS if is_bh3 else COLUMNS
 

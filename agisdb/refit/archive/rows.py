@@ -11,8 +11,9 @@ import pyarrow.compute as pc
 from ...formats import values
 from ...formats.batches import Batch
 from ...formats.faults import Fault, in_column
+from ...formats.identifiers import BH3_SOURCE_ID
 from . import plausibility
-from .columns import BH3_FIRST_TRANSIT_ID, BH3_SOURCE_ID, COLUMNS, EITHER_MAPPER, NO_SOURCE_ID
+from .columns import BH3_FIRST_TRANSIT_ID, COLUMNS, EITHER_MAPPER, NO_SOURCE_ID
 from .schema import OBSERVATIONS, SLOTS, SOURCE_COLUMNS, STRIPS
 
 SAME_POINT_DEG = 1e-9

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple, Self
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...arguments import TableLike, table_input
 from ...errors import InputError
+from ...formats.side import NamedTable
 from ...solver.options import SolveOptions
 from ...store.state import State
 from ..importing import warn_if_unmatched
 from ..orbits.options import OrbitOptions
-from ..orbits.velocities import read_epoch_rv
 
 
 class Search(NamedTuple):
@@ -23,7 +22,7 @@ class Search(NamedTuple):
     epoch_rv: pa.Table | None
 
     @classmethod
-    def of(cls, state: State, options: OrbitOptions, epoch_rv: TableLike | None, **others: Any) -> Self:
+    def of(cls, state: State, options: OrbitOptions, epoch_rv: NamedTable | None, **others: Any) -> Self:
         """``others`` are the options of a solve that iterates, which must be as by default."""
         if state.is_mission:
             raise InputError(
@@ -46,10 +45,10 @@ class Search(NamedTuple):
         return hashlib.sha256(repr((self.options, velocities)).encode()).hexdigest()
 
 
-def _velocities_for(state: State, given: TableLike) -> pa.Table | None:
+def _velocities_for(state: State, given: NamedTable) -> pa.Table | None:
     """Those of the database's sources."""
-    table = read_epoch_rv(path := table_input(given, "epoch_rv"))
+    table = given.table
     ids = [each.sources["source_id"] for each in state.partitions]
-    warn_if_unmatched(path, table, ids)
+    warn_if_unmatched(given, ids)
     known = pc.is_in(table["source_id"], pa.concat_arrays([each.combine_chunks() for each in ids]))
     return table.filter(known) or None

@@ -28,6 +28,7 @@ def transit_table(source: Source) -> pa.Table:
             "centroid_pos_al": transits.centroid_mas,
             "centroid_pos_error_al": transits.weight**-0.5,
             "outlier_flag": np.zeros(count, np.int32),
+            "source_id": np.full(count, source.source_id),
             **{
                 name: pa.repeat(value, count) for name in own.column_names if (value := own[name][0]).is_valid
             },

@@ -5,13 +5,14 @@ from collections.abc import Iterable
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from scipy import special
 
 from ...models.catalogue_columns import Flags, floats
+from ..linear import POOR_FIT_ABOVE, POOR_GOF_ABOVE
 from .choice import COMPANION_BELOW
 from .options import OrbitOptions
 
-POOR_FIT_ABOVE = 1.4  # uwe
-POOR_GOF_ABOVE = 5.0
+SCATTERED_BELOW, SCATTERED_ABOVE = 1e-4, 2.0  # The chance of the velocities' chi-square, and the reduced one.
 TOO_GOOD_BELOW = 1e-3  # the reduced chi-square of the velocities
 VAGUE_BELOW = 3.0  # significance
 UNIT_SLIP = 1000.0, 4.0  # the ratio of m/s and km/s, and the factor within which it is recognised
@@ -31,12 +32,19 @@ def _of_velocities(catalogue: pa.Table, epoch_rv: pa.Table) -> list[tuple[Flags,
     listed = pc.is_in(catalogue["source_id"], epoch_rv["source_id"]).to_numpy()
     is_misfit, count = _flag(catalogue, "flag_rv_misfit"), floats(catalogue, "rv_n_obs")
     freedom = count - pc.list_value_length(catalogue["rv_zero_points"]).to_numpy()
+    chi2 = floats(catalogue, "rv_chi2")
+    is_scattered = (special.chdtrc(freedom, chi2) < SCATTERED_BELOW) & (chi2 > SCATTERED_ABOVE * freedom)
     return [
+        (
+            is_scattered & ~is_misfit & ~(floats(catalogue, "rv_jitter") > 0),
+            "the radial velocities scatter about the orbit by more than their errors (rv_chi2), so the "
+            "elements may be off by more than theirs. The cause may be a drift, a second companion, invalid "
+            "rows, or spectrographs that no column `instrument` tells apart. --jitter allows for more noise.",
+        ),
         (
             too_large,
             "the radial velocities vary about 1000 times more than the orbit implies, so they are probably "
-            f"in m/s and not km/s. {loose} Declare the unit, as in 'radial_velocity [m/s]', "
-            "for the errors too.",
+            f"in m/s and not km/s. {loose} If so, add --column 'radial_velocity=[m/s]'.",
         ),
         (
             too_small,
@@ -56,9 +64,9 @@ def _of_velocities(catalogue: pa.Table, epoch_rv: pa.Table) -> list[tuple[Flags,
             "spectrographs that no column `instrument` tells apart, or there is a third body.",
         ),
         (
-            (freedom >= 3) & (floats(catalogue, "rv_chi2") < TOO_GOOD_BELOW * freedom),
+            (freedom >= 3) & (chi2 < TOO_GOOD_BELOW * freedom),
             "the radial velocities scatter far less than their errors, and so count for little. If the "
-            "errors are in m/s, declare that, as in 'radial_velocity_error [m/s]'.",
+            "errors are in m/s, add --column 'radial_velocity_error=[m/s]'.",
         ),
         (
             listed

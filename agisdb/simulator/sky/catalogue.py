@@ -1,5 +1,6 @@
 """The sources of a simulation, from a user's table."""
 
+import glob
 import hashlib
 from dataclasses import replace
 from pathlib import Path
@@ -9,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...errors import InputError
-from ...formats.tables import Column, read_table
-from ...formats.values import julian_years
-from ...models.catalogue_columns import PARAMETERS, floats, with_floats
+from ...formats.side import Kind, Role, SideTable, read_side_table
+from ...formats.side.catalogue import PARAMETER_ROLES, check_positions, role
+from ...models.catalogue_columns import PARAMETERS, floats, stated, with_floats
 from ...models.propagation import propagate
 from ...models.sources import column
 from ..settings import Simulation
@@ -20,24 +21,61 @@ from .counts import magnitudes
 from .draw import ID_LEVEL, colours
 from .earlier import EarlierSky, is_database, read_earlier_sky
 
-CATALOGUE = (
-    Column("source_id", pa.int64(), required=False),
-    Column("ra", pa.float64(), unit="deg"),
-    Column("dec", pa.float64(), unit="deg"),
-    Column("ref_epoch", pa.float64(), unit="yr", required=False, parse=julian_years),
-    Column("parallax", pa.float64(), unit="mas", required=False),
-    Column("pmra", pa.float64(), unit="mas/yr", required=False),
-    Column("pmdec", pa.float64(), unit="mas/yr", required=False),
-    Column("radial_velocity", pa.float64(), unit="km/s", required=False),
-    Column("phot_g_mean_mag", pa.float64(), unit="mag", required=False),
-    Column("nu_eff", pa.float64(), unit="1/um", required=False),
-    Column("nu_eff_used_in_astrometry", pa.float64(), unit="1/um", required=False),
-    Column("pseudocolour", pa.float64(), unit="1/um", required=False),
-)
+COLOURS = ("pseudocolour", "nu_eff_used_in_astrometry", "nu_eff")  # The later outranks the earlier.
 TRUTH = tuple(
-    replace(each, name=f"true_{each.name}", required=False) for each in CATALOGUE if each.name in PARAMETERS
+    replace(each, name=f"true_{each.name}", aliases=(), ucd=None, resembles=None) for each in PARAMETER_ROLES
 )
-_LIMITS = {"ra": 360.0, "dec": 90.0, "parallax": 1e4, "pmra": 1e5, "pmdec": 1e5, "radial_velocity": 3e4}
+SKY = Kind(
+    "sky",
+    (
+        role("source_id"),
+        role("ra", required=True, complete=True),
+        role("dec", required=True, complete=True),
+        role("ref_epoch"),
+        role("parallax", default="parallaxes are zero"),
+        *(role(name, default="proper motions are zero") for name in ("pmra", "pmdec")),
+        role("radial_velocity"),
+        role("phot_g_mean_mag", default="magnitudes are drawn at random"),
+        Role("nu_eff", pa.float64(), "1/um", required=False),
+        Role("nu_eff_used_in_astrometry", pa.float64(), "1/um", required=False),
+        Role("pseudocolour", pa.float64(), "1/um", required=False, aliases=("pscol",)),
+        *TRUTH,
+    ),
+    signature=("ra", "dec"),
+    example_header="ra dec phot_g_mean_mag",
+)
+_MOTION = (*PARAMETERS, "radial_velocity")
+
+
+def _read_sky(simulation: Simulation) -> tuple[str, pa.Table]:
+    read = read_side_table(simulation.sky, SKY)
+    check_positions(read)
+    if read.has("source_id"):
+        ids = read.table["source_id"]
+        is_first = pc.index_in(ids, ids).to_numpy() == np.arange(len(ids))
+        read.refuse(ids.is_null().to_numpy() | ~is_first, "source_id", "is repeated")
+    is_warned = _warn_of_drawn_magnitudes(read, simulation)
+    read.tell(
+        "positions are at the mission's epoch" * (read.has("pmra") and not read.has("ref_epoch")),
+        "colours are drawn at random" * (not any(map(read.has, COLOURS))),
+        silent=["phot_g_mean_mag"] * is_warned,
+    )
+    return read.name, read.table
+
+
+def _warn_of_drawn_magnitudes(read: SideTable, simulation: Simulation) -> bool:
+    """The errors depend on nothing so much. A user who sets a range of magnitudes expects them to be
+    drawn.
+    """
+    lacking = int((~stated(read.table, "phot_g_mean_mag")).sum())
+    if not lacking or simulation.magnitudes or "phot_g_mean_mag" in {*read.waived, *read.lookalikes}:
+        return False
+    cure = "Fill them in" if read.has("phot_g_mean_mag") else "Add --column phot_g_mean_mag=NAME or =NUMBER"
+    read.warn(
+        f"{lacking:,} of its {len(read.table):,} sources have no G magnitude, so theirs are drawn at "
+        f"random, and their errors are not those of these stars. {cure}, or set simulation.magnitudes"
+    )
+    return True
 
 
 def _with_truth(table: pa.Table) -> EarlierSky:
@@ -53,22 +91,17 @@ def read_catalogue(simulation: Simulation) -> tuple[pa.Table, str]:
 
     The second result is the lineage of a database or a mock catalogue, and is otherwise empty.
     """
-    path = Path(simulation.sky)
-    if not path.exists():
+    path = Path(simulation.sky) if isinstance(simulation.sky, str) else None
+    if path and not (path.exists() or glob.glob(str(path), recursive=True)):  # noqa: PTH207
         raise InputError(
             f'{path}: no such file; simulation.sky is "uniform", "galaxy", a table of sources or a simulated '
             "database"
         )
-    if is_database(path):
-        table, lineage = read_earlier_sky(path)
+    if path and is_database(path):
+        name, (table, lineage) = str(path), read_earlier_sky(path)
     else:
-        table, lineage = _with_truth(read_table(path, CATALOGUE + TRUTH, keep_others=False))
-    for name, limit in _LIMITS.items():
-        values = column(table, name, np.nan if name in ("ra", "dec") else 0.0)
-        if len(bad := np.flatnonzero(~(np.abs(values) <= limit))):
-            raise InputError(f"{path}: row {bad[0] + 1}: {name} is {values[bad[0]]}, not within ±{limit:g}")
-    if "source_id" in table.column_names and pc.count_distinct(table["source_id"]).as_py() < len(table):
-        raise InputError(f"{path}: source_id is missing or repeated in some rows")
+        name, given = _read_sky(simulation)
+        table, lineage = _with_truth(given)
     if simulation.magnitudes:
         magnitude, (bright, faint) = (
             column(table, "phot_g_mean_mag", simulation.magnitudes[0]),
@@ -77,7 +110,7 @@ def read_catalogue(simulation: Simulation) -> tuple[pa.Table, str]:
         table = table.filter((magnitude >= bright) & (magnitude <= faint))
     wanted = simulation.sources or max(1, len(table))
     if len(table) < wanted:
-        raise InputError(f"{path}: has {len(table)} sources to simulate, fewer than {wanted}")
+        raise InputError(f"{name}: has {len(table)} sources to simulate, fewer than {wanted}")
     return table.take(np.sort(stream(simulation.seed, "subset").permutation(len(table))[:wanted])), lineage
 
 
@@ -89,14 +122,14 @@ def sources_of_catalogue(table: pa.Table, simulation: Simulation, ref_epoch: flo
     if {"ref_epoch", "pmra", "pmdec"} <= set(table.column_names):
         table = propagate(table, ref_epoch)
     rng, n = stream(simulation.seed, "catalogue"), len(table)
-    columns = {name: column(table, name) for name in _LIMITS}
+    columns = {name: column(table, name) for name in _MOTION}
     columns["ra"] = columns["ra"] % 360.0
     pixels = lonlat_to_healpix(
         columns["ra"] * units.deg, columns["dec"] * units.deg, 2**ID_LEVEL, order="nested"
     )
     ids = table["source_id"] if "source_id" in table.column_names else (pixels << 35) + np.arange(1, n + 1)
     magnitude, nu_eff = column(table, "phot_g_mean_mag", np.nan), colours(rng, n)
-    for name in ("pseudocolour", "nu_eff_used_in_astrometry", "nu_eff"):
+    for name in COLOURS:
         nu_eff = np.where(np.isfinite(given := column(table, name, np.nan)), given, nu_eff)
     magnitude = np.where(np.isfinite(magnitude), magnitude, magnitudes(simulation, rng.random(n)))
     others = {"phot_g_mean_mag": magnitude, "nu_eff": nu_eff, "is_quasar": column(table, "is_quasar") > 0}

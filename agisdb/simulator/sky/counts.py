@@ -88,4 +88,4 @@ _layered = lru_cache(maxsize=2)(LayeredSky)
 def layered_sky(simulation: Simulation) -> LayeredSky | None:
     if simulation.magnitude_law != "by_position":
         return None
-    return _layered(simulation.sky, *magnitude_range(simulation), simulation.quasar_fraction)
+    return _layered(simulation.sky_model, *magnitude_range(simulation), simulation.quasar_fraction)

@@ -21,7 +21,7 @@ GALACTIC_CENTRE = erfa.s2c(*erfa.g2icrs(0.0, 0.0))
 def draw_sources(simulation: Simulation, first: int, stop: int, total: int) -> pa.Table:
     """Sources ``first`` to ``stop`` of all, in nested HEALPix order, with their true parameters."""
     rng, n, layered = stream(simulation.seed, "sky", first), stop - first, layered_sky(simulation)
-    density = layered.density if layered else relative_density(simulation.sky)
+    density = layered.density if layered else relative_density(simulation.sky_model)
     share = (first + n * np.sort(rng.random(n))) / total
     cumulative = np.append(0.0, np.cumsum(density)) / len(density)
     cells = np.interp(share, cumulative, np.arange(len(cumulative)))

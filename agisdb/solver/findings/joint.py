@@ -55,4 +55,4 @@ def _misses_of_truth(partition: Partition) -> tuple[float, int]:
 
 
 def _disagreements(partition: Partition) -> pa.Table:
-    return partition.table("fits", columns=("prior_chi2", "prior_dof")).drop_null()
+    return partition.table("fits", columns=("source_id", "prior_chi2", "prior_dof")).drop_null()

@@ -1,27 +1,27 @@
 """Positions on the sky as people hold them: numbers, arrays, angles, a SkyCoord or a table."""
 
+import os
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from ..arguments import table_input
-from ..errors import InputError
-from .tables import Column, read_table
+from ...arguments import is_table
+from ...errors import InputError
+from .catalogue import check_positions, role
+from .reader import read_side_table
+from .roles import Kind
 
-_COLUMNS = (
-    Column(
-        "ra", pa.float64(), "deg", aliases=("ra_icrs", "ra_deg", "raj2000"), limits=(0, 360), complete=True
+TARGETS = Kind(
+    "targets",
+    (
+        role("ra", required=True, complete=True),
+        role("dec", required=True, complete=True),
+        role("source_id", dispensable=True),
     ),
-    Column(
-        "dec",
-        pa.float64(),
-        "deg",
-        aliases=("de_icrs", "dec_deg", "de_deg", "dej2000", "decj2000"),
-        limits=(-90, 90),
-        complete=True,
-    ),
-    Column("source_id", pa.int64(), required=False, dispensable=True),
+    signature=("ra", "dec"),
+    example_header="ra dec",
 )
 
 
@@ -51,17 +51,16 @@ def targets_of(first: Any, dec: Any) -> Targets:
 
 
 def _from_table(given: Any) -> Targets:
-    if (
-        isinstance(given, int | float | list | tuple)
-        or getattr(getattr(given, "dtype", 0), "kind", "V") != "V"
-    ):
+    first = given[0] if isinstance(given, list | tuple) and given else given
+    if not (isinstance(first, str | os.PathLike) or is_table(first) or isinstance(first, Mapping)):
         raise InputError("dec is missing: give ra and dec, or a SkyCoord or a table of positions alone")
-    source = table_input(given, "the positions")
-    table = read_table(source, _COLUMNS, keep_others=False)
-    ra, dec = table["ra"].to_numpy(), table["dec"].to_numpy()
-    if not len(table):
-        raise InputError(f"{source}: the table has no rows")
-    return Targets(ra, dec, False, table["source_id"] if "source_id" in table.column_names else None)
+    read = read_side_table(given, TARGETS)
+    if not len(read.table):
+        raise InputError(f"{read}: the table has no rows")
+    check_positions(read)
+    read.tell()
+    ra, dec = read.table["ra"].to_numpy() % 360, read.table["dec"].to_numpy()
+    return Targets(ra, dec, False, read.table["source_id"] if read.has("source_id") else None)
 
 
 def _degrees(angles: Any, name: str) -> np.ndarray:
