@@ -98,7 +98,7 @@ def read_gaps(given: Any) -> Ints:
         read.warn(f"start and end look like years, but are read as on-board revolutions. {declare}")
     years = (np.column_stack([start, end]) - REVOLUTION_AT_2015) / REVOLUTIONS_PER_YEAR
     if len(years):
-        span = f"{len(years):,} gap{'s' * (len(years) > 1)} between {2015 + years.min():.3f} and {2015 + years.max():.3f}"
+        span = f"the gaps lie between {2015 + years.min():.3f} and {2015 + years.max():.3f}"
         read.tell(
             span + ", where plain numbers are on-board revolutions and dates are UTC" * bool(undeclared.any())
         )

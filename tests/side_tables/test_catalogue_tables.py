@@ -129,6 +129,10 @@ def test_gaps_are_those_of_astropy(tmp_path, header, caplog):
     assert not caplog.text
 
 
+def test_a_list_of_no_gaps_is_read(tmp_path):
+    assert read_gaps(saved(tmp_path, "start,stop\n")).shape == (0, 2)
+
+
 def test_gaps_in_memory_are_those_of_astropy():
     dates = pd.DataFrame(EDGES.datetime64, columns=["start", "end"])
     for table in (dates, Table({"start": EDGES[:, 0], "end": EDGES[:, 1]})):

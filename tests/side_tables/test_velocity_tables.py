@@ -30,6 +30,8 @@ FORMS = {
     f"one_unit_{BH3}.txt": f"BJD RV(m/s) sigma\n{IN_METRES}",
     f"offset_{BH3}.csv": "BJD-2450000,RVel [m s^-1],e_RVel\n8000,1500,250\n8010,-2000,500\n",
     f"bracket_{BH3}.csv": "BJD (-2457000),Vr,e_Vr\n1000,1.5,0.25\n1010,-2,0.5\n",
+    f"cited_{BH3}.csv": "Source,bjd,rv,e_rv\nLee 2020,2458000,1.5,0.25\nLee 2020,2458010,-2,0.5\n",
+    "named.csv": f"Source,jd,rv,e_rv\nGaia DR3 {BH3},2458000,1.5,0.25\nGaia DR3 {BH3},2458010,-2,0.5\n",
     f"two_{BH3}.csv": "HJD,RV2,e_RV2,RV1,e_RV1\n2458000,9,9,1.5,0.25\n2458010,9,9,-2,0.5\n",
     f"flags_{BH3}.csv": "bjd,rv,rv_err,rv_validity_flag\n2458000,1.5,0.25,T\n2458001,9,1,F\n2458002,9,1,\n"
     "2458010,-2,0.5,T\n",

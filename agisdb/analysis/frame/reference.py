@@ -61,13 +61,18 @@ def read_reference(given: TableLike) -> NamedTable:
     except Fault as fault:
         read.fail(fault)
     check_positions(read)
-    has_positions, has_motions = read.has("ra"), read.has("pmra")
-    read.tell(
-        "with no pmra and pmdec, the sources are taken for quasars at rest" * (not has_motions),
-        "the positions are at the catalogue's epoch" * (has_positions and not read.has("ref_epoch")),
-        "the positions have no errors" * (has_positions and not read.has("ra_error")),
-        "the proper motions have no errors" * (has_motions and not read.has("pmra_error")),
+    assumptions = (
+        (
+            "pmra",
+            "ra" if read.has("ra") else read.table.column_names[0],
+            "no proper motion, and are taken for quasars at rest",
+        ),
+        ("ref_epoch", "ra", "no ref_epoch, and are taken at the catalogue's"),
+        ("ra_error", "ra", "no errors of position"),
+        ("pmra_error", "pmra", "no errors of proper motion"),
     )
+    counts = ((read.count_without(role, but_with=other), text) for role, other, text in assumptions)
+    read.tell(*(f"{count:,} rows have {text}" for count, text in counts if count))
     return NamedTable(read.name, read.table)
 
 

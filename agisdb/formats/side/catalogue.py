@@ -36,6 +36,7 @@ _ROLES = [
         required=False,
         aliases=("Source", "gaia_source_id", "gaia_id", "dr4_source_id", "GaiaDR4", "designation"),
         parse=_source_ids,
+        looks_like=r"^\W*(Gaia[ _]E?DR\d[ _]+)?\d[\d.eE+]*\W*$",
     ),
     _number(
         "ref_epoch",

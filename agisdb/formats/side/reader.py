@@ -59,6 +59,13 @@ class SideTable:
     def has(self, role: str) -> bool:
         return role in self.table.column_names
 
+    def count_without(self, role: str, *, but_with: str) -> int:
+        """The number of rows that have a value for one role and none for another."""
+        if not self.has(but_with):
+            return 0
+        lacking = self.table[role].is_null().to_numpy() if self.has(role) else True
+        return int(np.sum(lacking & self.table[but_with].is_valid().to_numpy()))
+
     def rows_with(self, role: str, *, without_unit: bool = False) -> np.ndarray:
         """The rows whose input has a column for the role; if asked, only one that states no unit."""
         numbers = [
@@ -70,7 +77,7 @@ class SideTable:
 
     def column_of(self, role: str, row: int = 0) -> str:
         """The name that the role has in the input of that row."""
-        reading = self.readings[int(self.input_of_row[row])].get(role)
+        reading = self.readings[int(self.input_of_row[row])].get(role) if len(self.table) else None
         return role if reading is None else reading.name
 
     def option(self, role: str, unit: str | None = None, row: int = 0) -> str:
@@ -114,6 +121,9 @@ class SideTable:
         quiet = {*self.lookalikes, *self.waived, *silent}
         absent = [role for role in self.kind.roles if not self.has(role.name) and role.name not in quiet]
         defaults = [role.default for role in absent if role.default]
+        for role in (role for role in self.kind.roles if role.default and role.name not in quiet):
+            if self.has(role.name) and (count := self.table[role.name].null_count):
+                defaults.append(f"in {count:,} rows without values, {role.default}")
         parts = [", ".join(taken)] * bool(taken) + list(dict.fromkeys([*defaults, *filter(None, assumed)]))
         if parts:
             current_choices().say(logging.INFO, f"{self.name}: {'; '.join(parts)}.")

@@ -46,6 +46,9 @@ class Role(Column):
     shares_unit: bool = False  # If only the error or only its value states a unit, both have that one.
     resembles: str | None = None  # A pattern that is searched for in a name's key.
     default: str | None = None
+    looks_like: str = (
+        r"\d"  # A column that is found by an alias must have this in its first cell, if that is text.
+    )
     # Where a unit alone does not say enough: the unit for `parse`, from the name, the unit and the
     # description.
     scale: Callable[[str, str | None, str], str | None] | None = None

@@ -2,9 +2,9 @@
 
 import json
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -16,7 +16,7 @@ from ..identifiers import with_source_id
 from ..readers.stored import Choice, Constant, Decoded, StoredTable
 from .choices import Choices
 from .matching import Match, Taken, match
-from .roles import Kind, Role
+from .roles import Kind, Role, key
 
 
 class Reading(NamedTuple):
@@ -38,6 +38,14 @@ def readings_of(table: pa.Table) -> dict[str, Reading]:
     return {role: Reading(*each) for role, each in json.loads(table.schema.metadata[b"readings"]).items()}
 
 
+def _first_row(table: StoredTable, places: Iterable[int]) -> list[Any]:
+    """It is empty if the table has no rows."""
+    wanted = tuple(places)
+    block = next(table.blocks(Choice(wanted, frozenset(wanted))))
+    rows, _ = block.decode([block.content])
+    return [column[0].as_py() for column in rows.columns] if len(rows) else []
+
+
 class RoleSelection(Selection):
     def __init__(self, kind: Kind, choices: Choices) -> None:
         super().__init__(kind.roles, keep_others=False)
@@ -53,18 +61,14 @@ class RoleSelection(Selection):
         renamed = tuple(roles.get(place) or masks.get(name, "") for place, name in enumerate(names))
         return renamed, [self._column(role, found) for role in self.kind.roles]
 
-    def _column(self, role: Role, found: Match) -> Role:
-        """An unreadable optional column is an error only if its name or the user makes its role certain."""
-        taken = found.taken.get(role.name)
-        is_certain = taken is not None and (
-            taken.is_chosen or values.name_key(taken.name) == values.name_key(role.name)
-        )
-        is_guess = taken is not None and not (is_certain or role.required or role.name in self.kind.signature)
+    @staticmethod
+    def _column(role: Role, found: Match) -> Role:
+        is_chosen = role.name in found.taken and found.taken[role.name].is_chosen
         return replace(
             role,
             aliases=(),
             constant=(role.constant or role.name in found.values) and role.name not in found.waived,
-            dispensable=(role.dispensable or is_guess) and not (taken and taken.is_chosen),
+            dispensable=role.dispensable and not is_chosen,
         )
 
     def constants(self, source: Input, table: StoredTable) -> Mapping[str, Constant]:
@@ -90,17 +94,34 @@ class RoleSelection(Selection):
     def _with_header(self, table: StoredTable) -> StoredTable:
         if self.kind.headerless is None or table.names[:1] != ("col1",):
             return table
-        places = tuple(range(len(table.names)))
-        block = next(table.blocks(Choice(places, frozenset(places))))
-        first_row = [
-            str(cell) for row in block.decode([block.content])[0][:1].to_pylist() for cell in row.values()
-        ]
-        return table._replace(names=self.kind.headerless(first_row) or table.names)
+        first_row = _first_row(table, range(len(table.names)))
+        return table._replace(names=self.kind.headerless(list(map(str, first_row))) or table.names)
 
     def _matched(self, table: StoredTable) -> StoredTable:
-        if table.names not in self.matches:
-            self.matches[table.names] = match(self.kind, table.names, table.ucds, self.choices.of(self.kind))
+        names = table.names
+        while table.names not in self.matches:
+            found = match(self.kind, names, table.ucds, self.choices.of(self.kind))
+            if namesakes := self._namesakes(table, found):
+                names = tuple("" if place in namesakes else name for place, name in enumerate(names))
+            else:
+                self.matches[table.names] = found
         return table
+
+    def _namesakes(self, table: StoredTable, found: Match) -> list[int]:
+        """Columns that have an alias of a role, but hold something else, as `Source` may hold a citation."""
+        guesses = {
+            taken.places[0]: role
+            for role in self.kind.roles
+            if (taken := found.taken.get(role.name)) and role.type not in (pa.string(), pa.bool_())
+            if not taken.is_chosen and key(taken.name) != key(role.name)
+        }
+        places = sorted(guesses)
+        return [
+            place
+            for place, cell in zip(places, _first_row(table, places) if places else (), strict=False)
+            if isinstance(cell, str) and cell.strip().lower() not in values.NULL_SPELLINGS
+            if not re.search(guesses[place].looks_like, cell)
+        ]
 
     def _is_of_this_kind(self, table: StoredTable) -> bool:
         return any(role in self.matches[table.names].taken for role in self.kind.signature)
@@ -147,15 +168,12 @@ class RoleSelection(Selection):
             values.field(field.name, field.type, self._unit_for_parse(name, readings.get(name), field))
             for name, field in zip(names, raw.schema, strict=True)
         ]
-
-        def unreadable(fault: Fault) -> None:
-            """Numbers in another unit show that the column does play its role."""
-            if isinstance(fault, UnitFault) and not self.kind.role(str(fault.column)).dispensable:
-                raise fault
-            on_fault(self._in_own_words(fault, taken))
-
         try:
-            table = super().typed((pa.table(raw.columns, pa.schema(fields)), counts), plan, unreadable)
+            table = super().typed(
+                (pa.table(raw.columns, pa.schema(fields)), counts),
+                plan,
+                lambda fault: on_fault(self._in_own_words(fault, taken)),
+            )
         except Fault as fault:
             raise self._in_own_words(fault, taken) from None
         read = {role: reading for role, reading in readings.items() if role in table.column_names}

@@ -55,8 +55,9 @@ def _read_sky(simulation: Simulation) -> tuple[str, pa.Table]:
         is_first = pc.index_in(ids, ids).to_numpy() == np.arange(len(ids))
         read.refuse(ids.is_null().to_numpy() | ~is_first, "source_id", "is repeated")
     is_warned = _warn_of_drawn_magnitudes(read, simulation)
+    undated = read.count_without("ref_epoch", but_with="pmra")
     read.tell(
-        "positions are at the mission's epoch" * (read.has("pmra") and not read.has("ref_epoch")),
+        f"{undated:,} moving stars have no ref_epoch, and are placed at the mission's" * bool(undated),
         "colours are drawn at random" * (not any(map(read.has, COLOURS))),
         silent=["phot_g_mean_mag"] * is_warned,
     )
