@@ -11,7 +11,11 @@ from astropy.table import Table
 from epoch_cases import FIRST_ID
 from harness import Row
 
-READ = "import sys; from agisdb.refit.orbits.velocity_table import *; print(len(read_epoch_rv(sys.argv[1]).table))"
+READ = """
+import sys
+from agisdb.refit.orbits.velocity_table import read_epoch_rv
+print(len(read_epoch_rv(sys.argv[1]).table))
+"""
 EACH = 30
 
 
