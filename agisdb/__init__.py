@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .creation import fit, forecast, import_files, simulate
     from .database import Database
     from .database import Database as open
-    from .models.masses import companion_mass
+    from .orbits.masses import companion_mass
     from .simulator.predict import predict
     from .solver.solve import Iteration
     from .studies import systematics
@@ -36,7 +36,7 @@ __all__ = [
 _HOMES = {
     "Database": "database",
     "Iteration": "solver.solve",
-    "companion_mass": "models.masses",
+    "companion_mass": "orbits.masses",
     "fit": "creation",
     "forecast": "creation",
     "import_files": "creation",

@@ -163,16 +163,20 @@ def fit(
     periods: Sequence[float] | str | None = None,
     jitter: bool = False,
     prior: TableLike | None = None,
+    epoch_photometry: TableLike | None = None,
     columns: Columns = None,
+    whole: bool = True,
     threads: int | None = None,
     progress: bool = True,
 ) -> pa.Table:
     """Fit each source of some epoch astrometry. Returns the catalogue, and writes it to ``out`` if given.
 
     ``epoch_rv``, ``periods`` (the shortest and the longest, in days) and ``jitter`` are for the models
-    ``orbit`` and ``auto``. The weights are by default ``archive`` for single stars, and ``formal`` otherwise.
+    ``orbit`` and ``auto``, and ``epoch_photometry`` is for ``auto``. The weights are by default ``archive``
+    for single stars, and ``formal`` otherwise.
     ``prior`` is an earlier catalogue, with which the other models are fitted jointly.
     ``columns`` says which column of those tables plays a role, as in ``{"radial_velocity": "RVel[m/s]"}``.
+    Unless ``whole``, only a few columns are returned, so that the catalogue in ``out`` never is in memory.
     """
     from .formats.side import column_choices
     from .formats.writers import check_output, write_table
@@ -181,9 +185,13 @@ def fit(
     from .refit.fit import refit, refit_with_orbits
     from .refit.importing import read_radial_velocities
     from .refit.orbits.options import orbit_options
+    from .refit.orbits.photometry import read_epoch_photometry
     from .refit.orbits.velocity_table import read_epoch_rv
+    from .refit.spool import Spool
 
-    options = orbit_options(model, weights, all_rows, periods, jitter, epoch_rv is not None)
+    options = orbit_options(
+        model, weights, all_rows, periods, jitter, epoch_rv is not None, epoch_photometry is not None
+    )
     if options is not None and prior is not None:
         refuse_with_orbits()
     if out is not None:
@@ -194,22 +202,23 @@ def fit(
         velocities = read_radial_velocities(radial_velocities)
         earlier = None if prior is None else read_prior(prior)
         by_epoch = None if epoch_rv is None else read_epoch_rv(epoch_rv)
-    with (
-        compiled_meanwhile("pass") if options is None else nullcontext(),
-        progress_bar("Fitting", progress) as bar,
-    ):
-        executor.on_task = bar.update
-        if options is None:
-            pieces = refit(inputs, weights, model, all_rows, velocities, executor, earlier)
-        else:
-            pieces = refit_with_orbits(inputs, options, velocities, by_epoch, executor)
-    if not pieces:
-        raise InputError(f"{inputs[0]}: there are no observations")
-    catalogue = pa.concat_tables(pieces).sort_by("source_id")
-    if out is not None:
-        units, descriptions = described("catalogue", catalogue.column_names)
-        write_table(catalogue.to_reader(), out, units=units, descriptions=descriptions)
-    return catalogue
+        photometry = None if epoch_photometry is None else read_epoch_photometry(epoch_photometry)
+    with temporary_folder() as scratch:
+        spool = Spool(scratch)
+        with (
+            compiled_meanwhile("pass") if options is None else nullcontext(),
+            progress_bar("Fitting", progress) as bar,
+        ):
+            executor.on_task = bar.update
+            if options is None:
+                refit(spool, inputs, weights, model, all_rows, velocities, executor, earlier)
+            else:
+                refit_with_orbits(spool, inputs, options, executor, velocities, by_epoch, photometry)
+        if out is not None:
+            rows = spool.reader()
+            units, descriptions = described("catalogue", rows.schema.names)
+            write_table(rows, out, units=units, descriptions=descriptions)
+        return spool.reader().read_all() if whole else spool.summary
 
 
 @_with_tables_in_settings

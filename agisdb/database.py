@@ -100,6 +100,7 @@ class Database:
         epoch_rv: TableLike | None = None,
         config: Config | None = None,
         prior: TableLike | None = None,
+        epoch_photometry: TableLike | None = None,
         columns: Columns = None,
         callback: Callable[[Iteration], object] | None = None,
         progress: bool = True,
@@ -111,18 +112,22 @@ class Database:
         ``callback`` is given each iteration once it is committed.
         ``config`` is applied first, as by ``configure``. ``status`` sums up the result, and its cautions are
         logged as warnings. ``periods``, ``jitter`` and ``epoch_rv`` are for the models orbit and auto.
-        ``columns`` says which column of ``prior`` or ``epoch_rv`` plays a role.
+        ``epoch_photometry`` is for auto. ``columns`` says which column of those tables plays a role.
         """
         from .formats.side import column_choices
         from .refit.orbits.options import orbit_options
+        from .refit.orbits.photometry import read_epoch_photometry
         from .refit.orbits.velocity_table import read_epoch_rv
 
         if iterations is not None and iterations < 1:
             raise InputError(f"iterations must be 1 or more, not {iterations}")
-        orbits = orbit_options(model, weights, all_rows, periods, jitter, epoch_rv is not None)
+        orbits = orbit_options(
+            model, weights, all_rows, periods, jitter, epoch_rv is not None, epoch_photometry is not None
+        )
         with column_choices(columns):
             earlier = prior_of(prior)
             by_epoch = None if epoch_rv is None else read_epoch_rv(epoch_rv)
+            photometry = None if epoch_photometry is None else read_epoch_photometry(epoch_photometry)
         with (
             compiled_meanwhile("linear algebra", "inner steps") if orbits is None else nullcontext(),
             self._working("Solving", progress, resources) as (writer, executor, bar),
@@ -133,7 +138,7 @@ class Database:
                 from .refit.companions.solve import solve_orbits
 
                 others = {"blocks": blocks, "scheme": scheme, "order": order, "tolerance_mas": tolerance_mas}
-                search = Search.of(without_prior(state, earlier), orbits, by_epoch, **others)
+                search = Search.of(without_prior(state, earlier), orbits, by_epoch, photometry, **others)
                 solving = solve_orbits(search, writer, executor)
             else:
                 options = SolveOptions.of(

@@ -39,6 +39,12 @@ EpochRv = Annotated[
     list[Path] | None,
     typer.Option(metavar="PATH", help="Radial velocities by epoch, to fit with the orbits. Repeatable."),
 ]
+EpochPhotometry = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="PATH", help="G fluxes by transit, with which auto tells variable stars from orbits."
+    ),
+]
 Periods = Annotated[
     str | None, typer.Option(metavar="MIN,MAX", help="Of the orbits, in days. Default: 10,10000.")
 ]
@@ -119,6 +125,7 @@ def fit(
     radial_velocities: Velocities = None,
     all_rows: AllRows = False,
     epoch_rv: EpochRv = None,
+    epoch_photometry: EpochPhotometry = None,
     periods: Periods = None,
     jitter: Jitter = False,
     prior: PriorFile = None,
@@ -134,16 +141,20 @@ def fit(
         radial_velocities=radial_velocities,
         all_rows=all_rows,
         epoch_rv=epoch_rv or None,
+        epoch_photometry=epoch_photometry,
         periods=periods,
         jitter=jitter,
         prior=prior,
         columns=column,
+        whole=False,
         threads=threads,
     )
     notes = [f"{catalogue.num_rows:,} sources"]
     if model.lower() == "auto":
         kinds = Counter(catalogue["solution_type"].to_pylist())
         notes += [f"{kinds['orbit']:,} with an orbit", f"{kinds['7p'] + kinds['9p']:,} accelerating"]
+        others = sorted(set(kinds) - {None, "5p", "6p", "7p", "9p", "orbit"})
+        notes += [f"{kinds[kind]:,} of the type {kind}" for kind in others]
     if failed := sum(status != "ok" for status in catalogue["status"].to_pylist()):
         notes.append(f"{failed:,} of them with no solution (see status)")
     say(f"{out}: {', '.join(notes)}")

@@ -9,7 +9,7 @@ import agisdb
 
 from ..errors import AgisError
 from .app import ColumnOptions, ConfigFile, Db, Memory, Scheduler, Threads, Workers, app, say
-from .create import AllRows, EpochRv, Jitter, Periods
+from .create import AllRows, EpochPhotometry, EpochRv, Jitter, Periods
 
 
 def say_iteration(done: "agisdb.Iteration") -> None:
@@ -65,6 +65,7 @@ def solve(
     periods: Periods = None,
     jitter: Jitter = False,
     epoch_rv: EpochRv = None,
+    epoch_photometry: EpochPhotometry = None,
     config: ConfigFile = None,
     prior: Annotated[
         Path | None,
@@ -92,6 +93,7 @@ def solve(
         periods=periods,
         jitter=jitter,
         epoch_rv=epoch_rv or None,
+        epoch_photometry=epoch_photometry,
         config=config,
         prior=prior,
         columns=column,

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..errors import InputError
-from ..models.masses import companion_mass
+from ..orbits.masses import companion_mass
 from ..sql import statement
 
 FUNCTIONS = (

@@ -10,6 +10,7 @@ from ..sql import statement
 from ..store.state import Partition, State
 from . import state_views
 from .equations import EquationView
+from .orbits.stored import orbits_of
 from .orbits.velocities import epoch_rv
 from .residuals import Observations
 from .scans import Partitioned, Request
@@ -34,13 +35,16 @@ def is_internal(name: str) -> bool:
 
 
 def _per_source(state: State, kind: str, name: str) -> Partitioned:
+    def whole(partition: Partition) -> pa.Table:
+        return orbits_of(partition) if kind == "orbits" else partition.table(kind, name)
+
     def read(request: Request, partition: Partition) -> pa.Table:
-        table = partition.table(kind, name)
+        table = whole(partition)
         places, wanted = request.sources.places(table.column), table.select(request.columns)
         return wanted if places is None else wanted.take(places)
 
     known = state.tables["source_columns"] if name == "sources" else None
-    schema = (state.partitions[0].table(kind, name) if known is None else known).schema
+    schema = (whole(state.partitions[0]) if known is None else known).schema
     return Partitioned(schema, read, [kind], int(state.tables["partitions"]["n_sources"].to_numpy().sum()))
 
 

@@ -5,12 +5,14 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 
 from ..arguments import InMemory
 from ..engine.executor import Threads
 from ..engine.passes import Job
+from ..errors import InputError
 from ..formats.side import NamedTable
 from ..priors.catalogue import Prior, Tally, disagreement_caution
 from .archive.reader import EpochGroup, Progress, ScatteredSourceError, epoch_groups, groups_as_they_come
@@ -19,6 +21,7 @@ from .importing import DR4_REF_EPOCH, warn_if_unmatched, with_velocities
 from .joint import if_matched, tally_of
 from .linear import fit_linear, poor_fit_caution, source_job
 from .orbits.options import OrbitOptions
+from .spool import Spool
 
 Inputs = Sequence[Path | InMemory]
 Groups = Iterable[EpochGroup]
@@ -45,15 +48,20 @@ class _Pace:
         return piece
 
 
-def _pieces(
+def _fill(
+    spool: Spool,
     paths: Inputs,
     fit: Callable[[EpochGroup], pa.Table],
     velocities: NamedTable | None,
     executor: Threads,
     most_sources: int | None = None,
     prior: Prior | None = None,
-) -> list[pa.Table]:
-    """The catalogue, in pieces. The executor's threads decode and fit, and this one joins the sources."""
+    judge: Callable[[pa.Table], Any] = lambda _: None,
+) -> list[Any]:
+    """Returns what ``judge`` makes of each piece of the catalogue.
+
+    The executor's threads decode and fit, and this one joins the sources.
+    """
     speeds = velocities.table if velocities else None
     progress, executor.on_task = executor.on_task, None
     counts, pace = Tally(), _Pace(progress if progress and most_sources else lambda *_: None)
@@ -69,11 +77,16 @@ def _pieces(
             pace.taken += group.sources.num_rows
             yield from group.parts(most_sources)
 
-    def fitted(read: Callable[[], Groups]) -> list[pa.Table]:
-        return list(map(pace.on_fitted, executor.map(fit, tasks(read))))
+    def fitted(read: Callable[[], Groups]) -> list[Any]:
+        spool.clear()
+        judgements = []
+        for piece in executor.map(fit, tasks(read)):
+            spool.add(pace.on_fitted(piece))
+            judgements.append(judge(piece))
+        return judgements
 
     try:
-        pieces = fitted(partial(groups_as_they_come, paths, progress, executor.map))
+        judgements = fitted(partial(groups_as_they_come, paths, progress, executor.map))
     except ScatteredSourceError:
         with tempfile.TemporaryDirectory(prefix="agisdb-") as scratch:
             groups = partial(
@@ -84,15 +97,18 @@ def _pieces(
                 on_progress=progress,
                 run=executor.map,
             )
-            pieces = fitted(groups)
+            judgements = fitted(groups)
+    if not spool.kept:
+        raise InputError(f"{paths[0]}: there are no observations")
     if prior is not None:
         prior.announce(counts)
     if velocities:
-        warn_if_unmatched(velocities, (piece["source_id"] for piece in pieces))
-    return pieces
+        warn_if_unmatched(velocities, [spool.summary["source_id"]])
+    return judgements
 
 
 def refit(
+    spool: Spool,
     paths: Inputs,
     weights: str | None,
     model: str | None,
@@ -100,38 +116,36 @@ def refit(
     velocities: NamedTable | None,
     executor: Threads,
     prior: Prior | None = None,
-) -> list[pa.Table]:
+) -> None:
     fit = partial(_linear_catalogue, source_job(weights, model, all_rows), prior)
-    pieces = _pieces(paths, fit, velocities, executor, prior=prior)
-    if pieces:
-        catalogue = pa.concat_tables(pieces)
-        of_prior = None if prior is None else disagreement_caution(catalogue)
-        # A prior that disagrees pulls the fit off the observations too, and is then the likelier cause.
-        if caution := of_prior or poor_fit_caution(catalogue, weights, all_rows):
-            logging.getLogger("agisdb").warning(caution)
-    return pieces
+    _fill(spool, paths, fit, velocities, executor, prior=prior)
+    of_prior = None if prior is None else disagreement_caution(spool.summary)
+    # A prior that disagrees pulls the fit off the observations too, and is then the likelier cause.
+    if caution := of_prior or poor_fit_caution(spool.summary, weights, all_rows):
+        logging.getLogger("agisdb").warning(caution)
 
 
 def refit_with_orbits(
+    spool: Spool,
     paths: Inputs,
     options: OrbitOptions,
-    velocities: NamedTable | None,
-    by_epoch: NamedTable | None,
     executor: Threads,
-) -> list[pa.Table]:
+    velocities: NamedTable | None = None,
+    epoch_rv: NamedTable | None = None,
+    photometry: NamedTable | None = None,
+) -> None:
     from .orbits import findings
-    from .orbits.fit import catalogue_with_orbits, fit_orbits
+    from .orbits.fit import Beside, catalogue_with_orbits, fit_orbits
 
-    epoch_rv = by_epoch.table if by_epoch else None
+    beside = Beside(epoch_rv.table if epoch_rv else None, photometry.table if photometry else None)
 
     def fit(group: EpochGroup) -> pa.Table:
-        return catalogue_with_orbits(fit_orbits(group, options, epoch_rv), DR4_REF_EPOCH)
+        return catalogue_with_orbits(fit_orbits(group, options, beside), DR4_REF_EPOCH)
 
-    pieces = _pieces(
-        paths, fit, velocities, executor, SEARCHES_PER_TASK if options.model == "orbit" else None
-    )
-    if by_epoch:
-        warn_if_unmatched(by_epoch, (piece["source_id"] for piece in pieces))
-    for doubt in findings.doubts(pa.concat_tables(pieces), options, epoch_rv):
+    most_sources = SEARCHES_PER_TASK if options.model == "orbit" else None
+    judge = partial(findings.tally, options=options, epoch_rv=beside.epoch_rv)
+    tallies = _fill(spool, paths, fit, velocities, executor, most_sources, judge=judge)
+    if epoch_rv:
+        warn_if_unmatched(epoch_rv, [spool.summary["source_id"]])
+    for doubt in findings.worded(tallies):
         logging.getLogger("agisdb").warning(doubt)
-    return pieces

@@ -15,8 +15,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from scipy.spatial.transform import Rotation
 
-from ..models import orbits
 from ..models.units import DAY_NS, JD_2010, YEAR_NS
+from ..orbits import kepler
 from ..query.orbits.motion import ELEMENTS
 from ..refit.companions.source import checked_id
 from ..solver.stored_attitude import attitude_of
@@ -72,8 +72,8 @@ def _offsets_mas(reader: Reader, source: dict[str, Any], times_ns: np.ndarray) -
     for name, factor in (("pm", t), ("accel_", t**2 / 2), ("deriv_accel_", t**3 / 6)):
         offsets += factor * [source.get(f"{name}{axis}") or 0.0 for axis in ("ra", "dec")]
     if source.get("period"):
-        days = t[:, 0] * orbits.YEAR_DAYS
-        offsets += np.column_stack(orbits.offsets_mas(days, *(source[name] for name in ELEMENTS)))
+        days = t[:, 0] * kepler.YEAR_DAYS
+        offsets += np.column_stack(kepler.offsets_mas(days, *(source[name] for name in ELEMENTS)))
     return offsets
 
 

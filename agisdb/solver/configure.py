@@ -195,7 +195,7 @@ def without_orbits(state: State) -> State:
     return (
         state.without("orbits", "fits")
         .with_notes(orbits=None, solution_types=None)
-        .with_tables(epoch_rv=None)
+        .with_tables(epoch_rv=None, epoch_photometry=None)
     )
 
 

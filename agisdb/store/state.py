@@ -31,6 +31,7 @@ NOTE_DEFAULTS: dict[str, Any] = {
     "restraint": 1e-4,
     "cautions": [],
     "orbits": None,
+    "with_terms": False,  # Whether the orbits' tables are of format 4.
     "search": None,
     "solution_types": None,
     "prior": None,
@@ -131,6 +132,8 @@ class State:
     def _lowest_format(self) -> int:
         effects = self.notes["settings"].get("calibration", ())
         if any("east" in effect or isinstance(effect.get("value"), list) for effect in effects):
+            return 4
+        if self.has("orbits") and self.notes["with_terms"]:
             return 4
         return 3 if any(map(self.has, NEEDING_THREE)) else 2
 

@@ -44,6 +44,7 @@ class Role(Column):
     ucd: str | None = None  # A pattern that the whole Unified Content Descriptor must match.
     error_of: str | None = None  # The role whose uncertainty this is. Its names then follow from that one's.
     shares_unit: bool = False  # If only the error or only its value states a unit, both have that one.
+    unit_of: str | None = None  # The role whose unit this one has, if it states none.
     resembles: str | None = None  # A pattern that is searched for in a name's key.
     default: str | None = None
     looks_like: str = (

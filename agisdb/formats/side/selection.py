@@ -192,6 +192,8 @@ class RoleSelection(Selection):
                 stated[value] = stated[value] or stated[role.name]
             elif role.unit == self.kind.role(value).unit:
                 stated[role.name] = stated[role.name] or taken[value].chosen_unit
+        for role in (role for role in self.kind.roles if role.name in taken and role.unit_of in taken):
+            stated[role.name] = stated[role.name] or stated[str(role.unit_of)]
         return {role: Reading(each.name, stated[role], each.is_chosen) for role, each in taken.items()}
 
     def _unit_for_parse(self, name: str, reading: Reading | None, field: pa.Field) -> str | None:

@@ -1,32 +1,23 @@
 """Radial velocities by epoch, with their residuals about the orbits that they were fitted with."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...models.orbits import YEAR_DAYS, eccentric_anomaly
 from ...models.sources import column
+from ...orbits.kepler import YEAR_DAYS, velocity_km_s
 from ...store.state import State
-from ...udfs.support.jit import Floats
+from .stored import orbits_of
 
 OF_VELOCITY = ("period", "eccentricity", "t_periastron", "arg_periastron", "semi_amplitude_primary")
 
 
-def velocity_km_s(
-    days: Floats, period: Any, eccentricity: Any, t_periastron: Any, argument_deg: Any, amplitude: Any
-) -> Floats:
-    """K (cos(argument + true anomaly) + e cos(argument)), at barycentric days from the reference epoch."""
-    anomaly = eccentric_anomaly(2 * np.pi * (days - t_periastron) / period, eccentricity)
-    true = np.arctan2(np.sqrt(1 - eccentricity**2) * np.sin(anomaly), np.cos(anomaly) - eccentricity)
-    argument = np.radians(argument_deg)
-    return amplitude * (np.cos(argument + true) + eccentricity * np.cos(argument))
-
-
 def epoch_rv(state: State) -> pa.Table:
-    rows, columns = state.tables["epoch_rv"], ("source_id", *OF_VELOCITY, "rv_zero_points")
-    tables = (each.table("orbits", columns=columns) for each in state.partitions)
+    rows, columns = (
+        state.tables["epoch_rv"],
+        ("source_id", *OF_VELOCITY, "rv_zero_points", "stored_rv_residuals"),
+    )
+    tables = (orbits_of(each).select(columns) for each in state.partitions)
     joint = pa.concat_tables(table.filter(table["rv_zero_points"].is_valid()) for table in tables)
     places = pc.index_in(rows["source_id"], joint["source_id"])
     fitted, orbits = places.is_valid().to_numpy(), joint.take(places.drop_null())
@@ -35,6 +26,10 @@ def epoch_rv(state: State) -> pa.Table:
     motion[fitted] = velocity_km_s(days, *(column(orbits, name) for name in OF_VELOCITY))
     zero_point[fitted] = _zero_points(rows.filter(fitted), orbits["rv_zero_points"].to_pylist())
     residual = column(rows, "radial_velocity") - zero_point - motion
+    if "component" not in rows.column_names:  # Format 3 has one orbit, and nothing else in the velocities.
+        rows = rows.append_column("component", pa.array(np.ones(len(rows), np.int8)))
+    else:
+        residual[fitted] = pc.list_flatten(joint.sort_by("source_id")["stored_rv_residuals"]).to_numpy()
     rows = rows.append_column("zero_point", pa.array(zero_point, from_pandas=True))
     return rows.append_column("residual", pa.array(residual, from_pandas=True))
 

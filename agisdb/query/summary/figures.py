@@ -61,7 +61,9 @@ def _n_fitted(state: State, fits: pa.Table) -> Floats:
     size, values = np.floor(np.sqrt(2 * lists.value_lengths().to_numpy())), lists.values.to_numpy(False)
     size[size == 6] -= ~values[lists.offsets.to_numpy()[:-1][size == 6, None] + np.arange(15, 20)].any(axis=1)
     if state.has("orbits"):
-        size[_joined(state, "orbits", "orbits", ("period",))["period"].is_valid().to_numpy()] = 12
+        name = "n_parameters" if state.notes["with_terms"] else "period"
+        stored = _joined(state, "orbits", "orbits", (name,))[name]
+        size[stored.is_valid().to_numpy()] = stored.drop_null().to_numpy() if name == "n_parameters" else 12
     return size
 
 

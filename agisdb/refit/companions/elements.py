@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...errors import InputError
-from ...models.masses import companion_mass
+from ...orbits.masses import companion_mass
 from ...query.descriptions import described
 from .source import Source
 

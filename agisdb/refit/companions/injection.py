@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from ...models.orbits import YEAR_DAYS, offsets_mas, thiele_innes
+from ...orbits.choice import choose
+from ...orbits.kepler import YEAR_DAYS, offsets_mas, thiele_innes
+from ...orbits.transits import Transits
 from ...udfs.support.jit import Floats
-from ..orbits.choice import choose
-from ..orbits.transits import Transits
 
 PERCENTAGES = (50, 90)
 LEVELS = ("detected", "orbit")
@@ -86,7 +86,7 @@ def _decisions(cadence: Cadence, signals: Floats, rng: np.random.Generator) -> n
     """[level, trial]"""
     centroids = signals + cadence.noise_mas * rng.normal(size=signals.shape)
     trials = cadence.transits.take([0] * len(signals))._replace(centroid_mas=centroids.ravel())
-    model = choose(trials, cadence.periods).model
+    model = choose(trials, cadence.periods, one_companion=True).model
     return np.array([model != "5p", model == "orbit"])
 
 

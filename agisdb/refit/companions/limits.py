@@ -11,10 +11,10 @@ from scipy import optimize, special
 
 from ...engine.executor import Executor, one_blas_thread
 from ...errors import InputError
-from ...models.masses import companion_mass
-from ...models.orbits import YEAR_DAYS, mass_function
+from ...orbits.kepler import YEAR_DAYS, mass_function
+from ...orbits.masses import companion_mass
+from ...orbits.search import MIN_TRANSITS, N_PARAMETERS
 from ...udfs.support.jit import Floats
-from ..orbits.search import MIN_TRANSITS, N_PARAMETERS
 from .elements import check_star
 from .injection import LEVELS, PERCENTAGES, Cadence, limits_mas
 from .source import Source
@@ -24,14 +24,14 @@ log = logging.getLogger("agisdb")
 ROUND_PERIODS_DAYS = np.outer(10.0 ** np.arange(-1, 6), [1, 1.5, 2, 3, 5, 7]).ravel().round(2)
 EXCESS_CHANCE = 1e-3
 ROUGH_BELOW_TRANSITS = 20
-N_FITTED = {"7p": 7, "9p": 9, "orbit": N_PARAMETERS}
+N_FITTED = {"7p": 7, "9p": 9}
 
 
 def _noise_mas(source: Source) -> Floats:
     """The stated errors of the transits, and what more their residuals plainly scatter."""
     variance, squares = 1 / source.transits.weight, source.residuals_mas**2
     model = source.solution.get("solution_type") or source.session.state.notes["solution"]["model"]
-    freedom = len(squares) - N_FITTED.get(model, 5)
+    freedom = len(squares) - (source.solution.get("n_parameters") or N_FITTED.get(model, 5))
     if special.chdtrc(freedom, np.sum(squares / variance)) > EXCESS_CHANCE:
         return np.sqrt(variance)
     excess = optimize.brentq(lambda more: np.sum(squares / (variance + more)) - freedom, 0, squares.sum())

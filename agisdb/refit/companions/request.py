@@ -11,6 +11,7 @@ from ...formats.side import NamedTable
 from ...solver.options import SolveOptions
 from ...store.state import State
 from ..importing import warn_if_unmatched
+from ..orbits.fit import Beside
 from ..orbits.options import OrbitOptions
 
 
@@ -19,10 +20,17 @@ class Search(NamedTuple):
 
     state: State
     options: OrbitOptions
-    epoch_rv: pa.Table | None
+    beside: Beside
 
     @classmethod
-    def of(cls, state: State, options: OrbitOptions, epoch_rv: NamedTable | None, **others: Any) -> Self:
+    def of(
+        cls,
+        state: State,
+        options: OrbitOptions,
+        epoch_rv: NamedTable | None,
+        photometry: NamedTable | None,
+        **others: Any,
+    ) -> Self:
         """``others`` are the options of a solve that iterates, which must be as by default."""
         if state.is_mission:
             raise InputError(
@@ -37,18 +45,19 @@ class Search(NamedTuple):
             )
         if given != SolveOptions.of(state):
             raise InputError(f"the model {options.model} takes one pass, and no scheme, order or tolerance")
-        return cls(state, options, None if epoch_rv is None else _velocities_for(state, epoch_rv))
+        ids = pa.concat_tables(each.sources.select(["source_id"]) for each in state.partitions)["source_id"]
+        if epoch_rv:
+            warn_if_unmatched(epoch_rv, [ids])
+        velocities, fluxes = (
+            each.table.filter(pc.is_in(each.table["source_id"], ids)).combine_chunks() if each else None
+            for each in (epoch_rv, photometry)
+        )
+        return cls(state, options, Beside(velocities or None, fluxes))
 
     @property
     def fingerprint(self) -> str:
-        velocities = self.epoch_rv.to_pydict() if self.epoch_rv else None
-        return hashlib.sha256(repr((self.options, velocities)).encode()).hexdigest()
-
-
-def _velocities_for(state: State, given: NamedTable) -> pa.Table | None:
-    """Those of the database's sources."""
-    table = given.table
-    ids = [each.sources["source_id"] for each in state.partitions]
-    warn_if_unmatched(given, ids)
-    known = pc.is_in(table["source_id"], pa.concat_arrays([each.combine_chunks() for each in ids]))
-    return table.filter(known) or None
+        digest = hashlib.sha256(repr((self.options, [table is None for table in self.beside])).encode())
+        for values in (values for table in self.beside if table is not None for values in table.columns):
+            is_text = values.type == pa.string()
+            digest.update(repr(values.to_pylist()).encode() if is_text else values.to_numpy().tobytes())
+        return digest.hexdigest()

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ...formats.writers import check_output, write_table
-from ...models.orbits import YEAR_DAYS
+from ...orbits.kepler import YEAR_DAYS
 from ...query.descriptions import described
 from .source import Source
 

@@ -90,11 +90,11 @@ def _sync(targets: list[FileSet]) -> None:
 
 
 def _fit(shared: Shared[Search], targets: list[FileSet], partition: Partition) -> list[FileEntry]:
-    state, options, epoch_rv = shared.get()
+    state, options, beside = shared.get()
     group = stored_epochs(Observations(state), partition, keep_others=False)
     sources = group.sources.append_column("radial_velocity", partition.table("astrometry")["radial_velocity"])
     parts = group._replace(sources=sources).parts(SEARCHES_PER_TASK if options.model == "orbit" else None)
-    found = [fit_orbits(part, options, epoch_rv, state.settings.mission.ref_epoch) for part in parts]
+    found = [fit_orbits(part, options, beside, state.settings.mission.ref_epoch) for part in parts]
     tables = {
         "astrometry": pa.concat_tables(each.tables.astrometry for each in found),
         "fits": pa.concat_tables(each.tables.fits for each in found),
@@ -110,8 +110,12 @@ def _with_solution(search: Search, drafts: list[FileEntry]) -> State:
     no_noise = noise.noise_table(np.zeros((state.tables["attitude_noise"].num_rows, 3)))
     return (
         state.with_files(entry._replace(kind=DRAFTS[entry.kind]) for entry in drafts)
-        .with_notes(solution=shared.as_notes(), orbits=asdict(options))
-        .with_tables(attitude_noise=no_noise, epoch_rv=search.epoch_rv)
+        .with_notes(solution=shared.as_notes(), orbits=asdict(options), with_terms=True)
+        .with_tables(
+            attitude_noise=no_noise,
+            epoch_rv=search.beside.epoch_rv,
+            epoch_photometry=search.beside.photometry,
+        )
     )
 
 
@@ -125,7 +129,7 @@ def _summary(shared: Shared[Search], partition: Partition) -> Summary:
     return Summary(
         float(column(solved, "objective").sum()),
         Counter(rows["solution_type"].drop_null().to_pylist()),
-        findings.tally(rows, search.options, search.epoch_rv),
+        findings.tally(rows, search.options, search.beside.epoch_rv),
     )
 
 

@@ -10,6 +10,8 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ...models.sources import column
+from ...orbits.kepler import PERIODS_DAYS
+from ...orbits.transits import Transits
 from ...query.residuals import Piece
 from ...query.session import Session
 from ...sql import statement
@@ -17,9 +19,9 @@ from ...store.state import Partition
 from ...udfs.support.jit import Floats, Ints
 from ..archive.schema import EpochGroup
 from ..export import stored_epochs
+from ..orbits.ccds import Ccds, ccds_of
 from ..orbits.findings import doubts
-from ..orbits.options import PERIODS_DAYS, OrbitOptions
-from ..orbits.transits import Ccds, Transits, ccds_of
+from ..orbits.options import OrbitOptions
 
 
 def checked_id(source_id: object) -> int:

@@ -8,8 +8,9 @@ import pyarrow.compute as pc
 from scipy import special
 
 from ...models.catalogue_columns import Flags, floats
+from ...orbits.search import COMPANION_BELOW
+from ...orbits.terms import RIVALS
 from ..linear import POOR_FIT_ABOVE, POOR_GOF_ABOVE
-from .choice import COMPANION_BELOW
 from .options import OrbitOptions
 
 SCATTERED_BELOW, SCATTERED_ABOVE = 1e-4, 2.0  # The chance of the velocities' chi-square, and the reduced one.
@@ -38,7 +39,7 @@ def _of_velocities(catalogue: pa.Table, epoch_rv: pa.Table) -> list[tuple[Flags,
         (
             is_scattered & ~is_misfit & ~(floats(catalogue, "rv_jitter") > 0),
             "the radial velocities scatter about the orbit by more than their errors (rv_chi2), so the "
-            "elements may be off by more than theirs. The cause may be a drift, a second companion, invalid "
+            "elements may be off by more than theirs. The cause may be a second companion, invalid "
             "rows, or spectrographs that no column `instrument` tells apart. --jitter allows for more noise.",
         ),
         (
@@ -54,7 +55,8 @@ def _of_velocities(catalogue: pa.Table, epoch_rv: pa.Table) -> list[tuple[Flags,
         (
             differs & ~too_large & ~too_small & ~is_misfit,
             "the radial velocities vary by another amount than the orbit and parallax imply. The "
-            f"companion may be luminous, or the velocities not in km/s. {loose}",
+            f"companion may be luminous, or the velocities not in km/s. {loose} For the companion's mass, "
+            f"take mass_function_primary, which rests on the velocities and the inclination.",
         ),
         (
             is_misfit,
@@ -78,6 +80,45 @@ def _of_velocities(catalogue: pa.Table, epoch_rv: pa.Table) -> list[tuple[Flags,
     ]
 
 
+def _of_rivals(catalogue: pa.Table) -> list[tuple[Flags, str]]:
+    types, rivals = (catalogue[name].fill_null("").to_numpy() for name in ("solution_type", "rival"))
+    is_close, is_single = _flag(catalogue, "flag_rival"), np.isin(types, ["", "5p", "6p"])
+    n_fluxes, n_transits = (
+        floats(catalogue, "n_transits_with_flux"),
+        floats(catalogue, "astrometric_matched_transits"),
+    )
+    is_rival = np.isin(types, [kind.NAME for kind in RIVALS])
+    return [
+        *(
+            (
+                is_close & ~is_rival & (rivals == kind.NAME),
+                f"{kind.DESCRIPTION} fits nearly as well as the companion (flag_rival), so there may be no "
+                f"companion.",
+            )
+            for kind in RIVALS
+        ),
+        (
+            is_close & is_rival,
+            "another explanation fits nearly as well as that in solution_type (rival, flag_rival).",
+        ),
+        (
+            _flag(catalogue, "variability_untested"),
+            "the orbit is a line on the sky, as the shift of a variable star with a neighbour would be. "
+            "Variability is untested (variability_untested): give the fluxes with --epoch-photometry.",
+        ),
+        (
+            (n_fluxes == 0) & (types != ""),
+            "--epoch-photometry has no row that matches a transit, so variability is untested. The sources "
+            "are fitted without it. Both tables need the same source_id and transit_id.",
+        ),
+        (
+            (n_fluxes > 0) & (n_fluxes < np.where(is_single, 0.5, 0.9) * n_transits),
+            "--epoch-photometry lacks some of the transits (n_transits_with_flux). Variability is tested on "
+            "the others, and a solution of the type variable leaves those out.",
+        ),
+    ]
+
+
 def doubts(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None = None) -> list[str]:
     return worded([tally(catalogue, options, epoch_rv)])
 
@@ -88,14 +129,37 @@ def tally(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None)
     is_poor = (scatter > POOR_FIT_ABOVE) & (floats(catalogue, "gof") > POOR_GOF_ABOVE)
     has_excess = floats(catalogue, "astrometric_excess_noise") > 0
     is_unbounded = _flag(catalogue, "flag_period_unbounded") | _flag(catalogue, "flag_eccentricity_unbounded")
+    is_misfit, is_below = (
+        _flag(catalogue, "flag_rv_misfit"),
+        floats(catalogue, "second_period") < options.periods[0],
+    )
     kinds = [
+        *_of_rivals(catalogue),
+        (
+            _flag(catalogue, "flag_poor_fit") & ~is_misfit & ~is_below & ~(chance >= COMPANION_BELOW),
+            "the model leaves structure in the transits' residuals (flag_poor_fit), so its parameters may "
+            "be off by more than their errors. The cause may be bad transits (see --weights decay), a "
+            "further companion, or a neighbour. `agisdb orbit --plot` shows the residuals.",
+        ),
+        (
+            is_below,
+            f"an orbit of under {options.periods[0]:g} days fits as well or better (flag_period_ambiguous, "
+            "second_period), and the solution may be its alias. Lower the shortest of --periods.",
+        ),
+        (
+            _flag(catalogue, "flag_period_unbounded_2")
+            | _flag(catalogue, "flag_eccentricity_unbounded_2")
+            | _flag(catalogue, "flag_period_ambiguous_2"),
+            "the period or the eccentricity of the second orbit is in doubt, and so are its other elements "
+            "(the flags that end in _2).",
+        ),
         (
             (chance >= COMPANION_BELOW) & catalogue["rv_n_obs"].is_null().to_numpy(),
             f"the orbit may be noise: false_alarm_probability is above {COMPANION_BELOW:g}. "
             "--model auto keeps only significant orbits.",
         ),
         (
-            is_real & is_poor & ~has_excess & ~_flag(catalogue, "flag_rv_misfit"),
+            is_real & is_poor & ~has_excess & ~is_misfit & ~_flag(catalogue, "flag_poor_fit"),
             f"uwe about the orbit is above {POOR_FIT_ABOVE}, so the errors are too small. "
             "--jitter allows for more noise, and --weights decay for outliers.",
         ),
@@ -105,8 +169,9 @@ def tally(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None)
             "Leave out --weights.",
         ),
         (
-            is_real & _flag(catalogue, "flag_period_ambiguous"),
-            "another period fits nearly as well (flag_period_ambiguous, second_period).",
+            is_real & _flag(catalogue, "flag_period_ambiguous") & ~is_below,
+            "another period fits nearly as well, or better if there is a further companion "
+            "(flag_period_ambiguous, second_period).",
         ),
         (
             is_real & _flag(catalogue, "flag_period_unbounded"),

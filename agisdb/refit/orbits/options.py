@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from ...engine.source_files import SOURCE_MODELS
 from ...errors import InputError
+from ...orbits.kepler import PERIODS_DAYS
 from ...solver.options import choice
 from ...udfs.weights import MODES
 
 ORBIT_MODELS = ("orbit", "auto")
-PERIODS_DAYS = (10.0, 10_000.0)
 PERIOD_LIMITS_DAYS = (0.1, 1e6)
 
 
@@ -56,8 +56,11 @@ def orbit_options(
     periods: str | Sequence[float] | None,
     jitter: bool,
     has_epoch_rv: bool,
+    has_photometry: bool = False,
 ) -> OrbitOptions | None:
-    """None for a linear model, which takes none of the last three."""
+    """None for a linear model, which takes none of the last four."""
+    if has_photometry and (model or "").lower() != "auto":
+        raise InputError("--epoch-photometry tells variable stars from orbits: add --model auto")
     if choice("model", model or "6p", (*SOURCE_MODELS, *ORBIT_MODELS)) in ORBIT_MODELS:
         return OrbitOptions.of(str(model), weights, all_rows, periods, jitter)
     for option, is_given in (

@@ -16,7 +16,7 @@ from ...formats.side import Kind, NamedTable, Role, SideTable, dates, read_side_
 from ...formats.side.catalogue import role
 from ...formats.side.roles import key
 from ...models.catalogue_columns import Flags, floats
-from ...models.orbits import YEAR_DAYS
+from ...orbits.kepler import YEAR_DAYS
 from ...udfs.support.jit import Floats, Ints
 
 UNIX_2010_S = 1_262_304_000
@@ -24,7 +24,7 @@ EARLIEST_DAYS = -110 * YEAR_DAYS
 REDUCED_DAYS = (15_000, 100_000)  # From 1900 on, as modified or reduced Julian dates.
 FASTEST_KM_S, VAGUEST_KM_S = 3000.0, 300.0
 SAME_SPECTRUM_DAYS = 100 / 86_400  # Two papers may give one spectrum in UTC and in TDB, 69 s apart.
-COLUMNS = ("source_id", "obs_time_rv", "radial_velocity", "radial_velocity_error", "instrument")
+COLUMNS = ("source_id", "obs_time_rv", "radial_velocity", "radial_velocity_error", "component", "instrument")
 
 # How a column counts its times, where no origin is stated.
 ARCHIVE_DAYS, JULIAN_DATES, ANY_DATES = "archive", "jd", "dates"
@@ -79,6 +79,15 @@ def _days(items: pa.Array, scale: str | None) -> pa.Array:
     return values.with_nulls(days, np.isnan(days))
 
 
+def _components(items: pa.Array, _unit: str | None) -> pa.Array:
+    """1 for the star, and 2 for its companion."""
+    words = values.words(items)
+    is_first = pc.is_in(words, pa.array(["1", "a", "aa", "p", "primary"]))
+    is_second = pc.is_in(words, pa.array(["2", "b", "ab", "s", "secondary"]))
+    values.refuse(pc.and_not(words.is_valid(), pc.or_(is_first, is_second)), items, "is not 1, 2, A or B")
+    return pc.if_else(is_second, 2, 1).cast(pa.int8())
+
+
 def _esa_columns(first_row: Sequence[str]) -> tuple[str, ...] | None:
     """ESA's table of Gaia BH3 has no header. It is known by a transit_id, followed by a Julian date."""
     is_esa = len(first_row) == 4 and re.fullmatch(r"\d{15,19} 24\d{5}\.\d*", " ".join(first_row[:2]))
@@ -108,7 +117,7 @@ VELOCITIES = Kind(
             "radial_velocity",
             "km/s",
             "rv vrad RVel mnvel[m/s] radvel HRV RVC rv_mlc_nzp[m/s] DRVmlcnzp[m/s] spectro_ccf_rv[m/s] rv1 "
-            "rvs vr vhelio vbary velocity vel",
+            "rv_a radial_velocity_primary rv_primary v1 rvs vr vhelio vbary velocity vel",
             ucd=r"spect\.dopplerveloc.*|phys\.veloc(;pos\.(helio|bary)cent.*)?",
             resembles="^d?rv|vel|^vr",
             usual_units=("m/s", "km/s"),
@@ -122,6 +131,25 @@ VELOCITIES = Kind(
             resembles="err|sig|unc|^erv|^drv",
             usual_units=("m/s", "km/s"),
         ),
+        _numbers(
+            "radial_velocity_secondary",
+            "km/s",
+            "rv2 rv_b rv_secondary radial_velocity_2 v2 vrad2 rvel2 hrv2",
+            unit_of="radial_velocity",
+            required=False,
+            usual_units=("m/s", "km/s"),
+        ),
+        _numbers(
+            "radial_velocity_secondary_error",
+            "km/s",
+            "radial_velocity_error_secondary radial_velocity_error_2",
+            required=False,
+            error_of="radial_velocity_secondary",
+            unit_of="radial_velocity",
+            shares_unit=True,
+            usual_units=("m/s", "km/s"),
+        ),
+        Role("component", pa.int8(), required=False, aliases=("comp",), parse=_components, looks_like=""),
         Role(
             "instrument",
             pa.string(),
@@ -176,8 +204,7 @@ def read_epoch_rv(given: Any) -> NamedTable:
         cause = "are all marked as invalid" if measured.any() else "are missing"
         read.fail(Fault(f"the table has no radial velocities that can be used: they {cause}"))
     _check(read, used)
-    rows = read.table.select(COLUMNS[:-1]).append_column("instrument", _instruments(read))
-    rows = rows.append_column("input", pa.array(read.input_of_row)).filter(used)
+    rows = _both_lines(read, used)
     distinct = rows.group_by(list(COLUMNS), use_threads=False).aggregate([("input", "min")])
     distinct = distinct.sort_by([(name, "ascending") for name in COLUMNS])
     table, is_by_file = _named_after_files(distinct, read)
@@ -189,6 +216,29 @@ def read_epoch_rv(given: Any) -> NamedTable:
         silent=["instrument"] if is_by_file or _is_from_the_archive(read) else [],
     )
     return NamedTable(read.name, _without_repeated_spectra(table, read).combine_chunks())
+
+
+def _both_lines(read: SideTable, used: Flags) -> pa.Table:
+    """The `COLUMNS` and the number of the input. The companion's velocities get rows of their own."""
+    table = read.table
+    components = floats(table, "component", 1).astype(np.int8)
+    rows = table.select(COLUMNS[:-2]).append_column("component", pa.array(components))
+    rows = rows.append_column("instrument", _instruments(read)).append_column(
+        "input", pa.array(read.input_of_row)
+    )
+    speeds, errors = (
+        floats(table, "radial_velocity_secondary"),
+        floats(table, "radial_velocity_secondary_error"),
+    )
+    is_double = _are_valid(read) & np.isfinite(speeds + floats(table, "obs_time_rv"))
+    read.refuse(is_double & ~(errors > 0), "radial_velocity_secondary", "has no error above zero")
+    second = {
+        "radial_velocity": speeds,
+        "radial_velocity_error": errors,
+        "component": np.full(len(table), 2, np.int8),
+    }
+    seconds = pa.table({name: second.get(name, rows[name]) for name in rows.column_names})
+    return pa.concat_tables([rows.filter(used), seconds.filter(is_double)])
 
 
 def _are_valid(read: SideTable) -> Flags:

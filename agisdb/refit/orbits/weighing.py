@@ -5,15 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...engine.source_files import SOURCE_MODELS, SourceTables, kernel_sources, with_columns
-from ...models.orbits import YEAR_DAYS
 from ...models.sources import column
 from ...models.units import AU_PER_YEAR_KM_S, MAS
+from ...orbits.kepler import YEAR_DAYS
+from ...orbits.transits import sums_by_range
 from ...udfs.physics.direction import LIGHT_YEARS_PER_AU, RADIAL_VELOCITY
-from ...udfs.support.jit import Floats
+from ...udfs.support.jit import Floats, Ints
 from ..archive.schema import EpochGroup
 from ..linear import fit_linear, source_job
+from .ccds import Ccds
 from .options import OrbitOptions
-from .transits import Ccds, sums_by_range
 
 JITTER_ROUNDS = 5
 
@@ -23,14 +24,20 @@ class Weigher:
     options: OrbitOptions
     ref_epoch: float
 
-    def fit(self, group: EpochGroup, ccds: Ccds, model: str, weights: str, n_others: int = 0) -> SourceTables:
+    def plain_fit(self, group: EpochGroup, model: str, weights: str = "formal") -> SourceTables:
+        """Without a jitter."""
+        return fit_linear(source_job(weights, model, self.options.all_rows, self.ref_epoch), group)
+
+    def fit(
+        self, group: EpochGroup, ccds: Ccds, model: str, weights: str, n_others: Ints | int = 0
+    ) -> SourceTables:
         """``n_others`` parameters have been fitted already.
 
         The jitter's variance y makes the weighted chi-square Q equal its degrees of freedom. Its steps are
         those of ``udfs.source_fit``, with -Q'/Q at its expected value, sum(w²) / sum(w).
         """
         if not self.options.jitter or self.options.is_robust:
-            return fit_linear(source_job(weights, model, self.options.all_rows, self.ref_epoch), group)
+            return self.plain_fit(group, model, weights)
         job = source_job("archive", model, self.options.all_rows, self.ref_epoch)
         variance, tables = np.zeros(group.sources.num_rows), None
         for _ in range(JITTER_ROUNDS):

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ...formats.text_writers import with_error
-from ...models.orbits import YEAR_DAYS, offsets_mas
+from ...orbits import search
+from ...orbits.kepler import YEAR_DAYS, offsets_mas, velocity_km_s
 from ...query.orbits.motion import ELEMENTS
-from ...query.orbits.velocities import OF_VELOCITY, velocity_km_s
+from ...query.orbits.velocities import OF_VELOCITY
 from ...refit.companions.elements import require_orbit
 from ...refit.companions.source import Source
-from ...refit.orbits import search
 from .. import style
 from ..reader import Reader
 from ..source import draw_transits

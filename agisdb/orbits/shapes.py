@@ -4,10 +4,10 @@ from functools import cache
 
 import numpy as np
 
-from ...models.orbits import eccentric_anomaly
-from ...udfs.orbits.grid import PHASES, Shapes
-from ...udfs.support.jit import Floats
-from ...udfs.support.lanes import LANES, aligned
+from ..udfs.orbits.grid import PHASES, Shapes
+from ..udfs.support.jit import Floats
+from ..udfs.support.lanes import LANES, aligned
+from .kepler import eccentric_anomaly
 
 RINGS = {0.25: 6, 0.55: 10, 0.75: 18, 0.92: 30}  # by eccentricity, how many phases
 

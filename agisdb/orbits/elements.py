@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.orbits import mass_function
-from ...udfs.support.jit import Floats
+from ..udfs.support.jit import Floats
+from .kepler import mass_function
 from .search import N_PARAMETERS
 from .solution import FREQUENCY, PARALLAX, PROGRADE, RETROGRADE, SHAPE, Solution, as_complex
 
@@ -99,6 +99,12 @@ def _campbell(solution: Solution, phase: Quantity) -> list[Quantity]:
         (node, node_gradient),
     )
     return [axis, *(Quantity(np.degrees(value) % 360, np.degrees(gradient)) for value, gradient in angles)]
+
+
+def significance_of(solution: Solution) -> Floats:
+    """The semi-major axis over its error."""
+    axis = elements_of(solution).semi_major_axis
+    return axis.value / error_of(axis.gradient, solution)
 
 
 def elements_of(solution: Solution) -> Elements:

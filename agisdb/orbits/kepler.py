@@ -11,6 +11,7 @@ from ..udfs.physics.kepler import eccentric_anomalies
 from ..udfs.support.jit import Floats
 
 YEAR_DAYS = 365.25
+PERIODS_DAYS = (10.0, 10_000.0)  # The range that is searched by default.
 Numbers = Floats | float
 
 
@@ -49,3 +50,18 @@ def thiele_innes(
 def mass_function(semi_major_axis_mas: Numbers, parallax_mas: Numbers, period_days: Numbers) -> Numbers:
     """In solar masses."""
     return (semi_major_axis_mas / parallax_mas) ** 3 / (period_days / YEAR_DAYS) ** 2
+
+
+def velocity_km_s(
+    days: Floats,
+    period: Numbers,
+    eccentricity: Numbers,
+    t_periastron: Numbers,
+    argument_deg: Numbers,
+    amplitude: Numbers,
+) -> Floats:
+    """K (cos(argument + true anomaly) + e cos(argument)), at barycentric days from the reference epoch."""
+    anomaly = eccentric_anomaly(2 * np.pi * (days - t_periastron) / period, eccentricity)
+    true = np.arctan2(np.sqrt(1 - eccentricity**2) * np.sin(anomaly), np.cos(anomaly) - eccentricity)
+    argument = np.radians(argument_deg)
+    return amplitude * (np.cos(argument + true) + eccentricity * np.cos(argument))

@@ -19,17 +19,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ...udfs.orbits import search as kernels
-from ...udfs.orbits.grid import all_gains
-from ...udfs.orbits.outliers import MOST_OUTLIERS, chi2_without_worst
-from ...udfs.orbits.projection import polynomial_chi2
-from ...udfs.support.jit import Floats, Ints
-from .options import PERIODS_DAYS
+from ..udfs.orbits import search as kernels
+from ..udfs.orbits.grid import all_gains
+from ..udfs.orbits.outliers import MOST_OUTLIERS, chi2_without_worst
+from ..udfs.orbits.projection import polynomial_chi2
+from ..udfs.support.jit import Floats, Ints
+from .kepler import PERIODS_DAYS
 from .shapes import trial_shapes
 from .transits import Transits, sums_by_range
 
 N_PARAMETERS = 12
 MIN_TRANSITS = N_PARAMETERS + 1
+COMPANION_BELOW = 1e-4  # An orbit counts as found below this false-alarm probability.
 ECCENTRIC_TRIALS = 4.0  # for each unit of W
 OUTLIER_BELOW = 1e-3  # the chance that noise puts any transit so far from the rest
 
@@ -52,6 +53,11 @@ class Minima(NamedTuple):
     @property
     def period_days(self) -> Floats:
         return 1 / self.frequency
+
+    def with_variances_over(self, factors: Floats) -> "Minima":
+        """As it is for errors whose variances are smaller by these factors."""
+        names = ("chi2", "chi2_single", "circle_gain", "chi2_rival", "chi2_longest")
+        return self._replace(**{name: getattr(self, name) * factors for name in names})
 
     def take(self, sources: Ints) -> "Minima":
         return Minima(*(values[sources] for values in self))

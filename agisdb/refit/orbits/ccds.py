@@ -1,8 +1,4 @@
-"""The weighted mean of each transit's CCD observations.
-
-A transit lasts 40 seconds, in which no orbit moves. So the means have the same solution as the observations,
-and a chi-square that is smaller by a constant: the scatter within transits.
-"""
+"""The CCD observations of a group of sources as plain arrays, and the means of their transits."""
 
 from typing import NamedTuple
 
@@ -10,51 +6,13 @@ import numpy as np
 import pyarrow as pa
 
 from ...engine import flat
-from ...models.orbits import YEAR_DAYS
 from ...models.sources import column
 from ...models.units import DAY_NS, year_to_ns
-from ...udfs.orbits.projection import Means
+from ...orbits.kepler import YEAR_DAYS
+from ...orbits.transits import Transits, ranges, sums_by_range
 from ...udfs.support.jit import Floats, Ints
 from ..archive.schema import EpochGroup
 from ..importing import DR4_REF_EPOCH
-
-
-def ranges(offsets: Ints, chosen: Ints) -> tuple[Ints, Ints]:
-    """The offsets of some of the ranges once they are laid end to end, and where their items were."""
-    counts = np.diff(offsets)[chosen]
-    packed = np.concatenate([[0], np.cumsum(counts)])
-    return packed, np.arange(packed[-1]) + np.repeat(offsets[chosen] - packed[:-1], counts)
-
-
-def sums_by_range(values: Floats, offsets: Ints) -> Floats:
-    """Along the last axis. A range may be empty."""
-    filled = np.diff(offsets) > 0
-    sums = np.zeros((*values.shape[:-1], len(filled)))
-    sums[..., filled] = np.add.reduceat(values, offsets[:-1][filled], axis=-1)
-    return sums
-
-
-class Transits(NamedTuple):
-    """Of many sources, end to end."""
-
-    offsets: Ints
-    days: Floats  # barycentric, from the reference epoch
-    design: Floats  # [5, transit]: the derivatives by ra, dec, parallax, pmra and pmdec
-    centroid_mas: Floats
-    weight: Floats  # per mas²
-
-    @property
-    def counts(self) -> Ints:
-        return np.diff(self.offsets)
-
-    def take(self, sources: Ints | list[int]) -> "Transits":
-        offsets, rows = ranges(self.offsets, np.asarray(sources, np.int64))
-        return Transits(offsets, *(values[..., rows] for values in self[1:]))
-
-    def for_kernels(self) -> Means:
-        """In the one layout that is compiled."""
-        floats = (np.require(values, float, ("C", "W")) for values in self[1:])
-        return Means(np.require(self.offsets, np.int64, ("C", "W")), *floats)
 
 
 class Ccds(NamedTuple):
@@ -69,6 +27,14 @@ class Ccds(NamedTuple):
     parallax_factor: Floats
     centroid_mas: Floats
     variance: Floats
+
+    def take(self, sources: Ints) -> tuple["Ccds", Ints]:
+        """Those of some sources, and the places that they had."""
+        offsets, rows = ranges(self.offsets, sources)
+        is_start = np.zeros(len(self.days) + 1, bool)
+        is_start[self.transit_offsets] = True
+        starts = np.append(np.flatnonzero(is_start[rows]), len(rows))
+        return Ccds(offsets, starts, *(values[rows] for values in self[2:])), rows
 
     def by_ccd(self, of_sources: Floats) -> Floats:
         return np.repeat(of_sources, np.diff(self.offsets), axis=-1)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...udfs.support.jit import Floats
+from ..udfs.support.jit import Floats
 from .search import N_PARAMETERS, Minima
 from .shapes import longitude
 from .transits import Transits, sums_by_range

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ...models.orbits import YEAR_DAYS
-from ...models.sources import column
-from ...udfs.support.jit import Floats, Ints
+from ..models.sources import column
+from ..udfs.support.jit import Floats, Ints
+from .kepler import YEAR_DAYS
 from .transits import Transits
 
 
@@ -19,13 +19,26 @@ class Velocities(NamedTuple):
     error_km_s: Floats
     instrument: Ints
     names: list[str]
+    is_secondary: np.ndarray  # Whether a velocity is of the companion's lines.
+
+    @property
+    def systemic_km_s(self) -> float:
+        """Roughly. Relative velocities lie about zero, so the instrument that is farthest from zero
+        counts.
+        """
+        own = (self.km_s[self.instrument == number] for number in range(len(self.names)))
+        return float(max((np.mean(each) for each in own), key=abs))
 
     def indicators(self) -> Floats:
         return (self.instrument == np.c_[: len(self.names)]).astype(float)
 
     def as_transits(self) -> Transits:
-        """For the grid: all are scans to the east, and zero points stand for the astrometric parameters."""
-        weight, indicators, design = self.error_km_s**-2, self.indicators(), np.zeros((5, len(self.days)))
+        """For the grid: all are scans to the east, and zero points stand for the astrometric parameters.
+
+        The companion's lines have next to no weight.
+        """
+        weight = np.where(self.is_secondary, 1e-12, 1.0) / self.error_km_s**2
+        indicators, design = self.indicators(), np.zeros((5, len(self.days)))
         means = indicators @ (weight * self.km_s) / (indicators @ weight)
         design[0], design[2 : 1 + len(indicators[:4])] = 1.0, indicators[1:4]
         return Transits(
@@ -42,5 +55,7 @@ def velocities_of(epoch_rv: pa.Table, source_ids: Ints, ref_epoch: float) -> dic
         names, instrument = np.unique(rows["instrument"].to_pylist(), return_inverse=True)
         days = column(rows, "obs_time_rv") - (ref_epoch - 2010) * YEAR_DAYS
         speed, error = column(rows, "radial_velocity"), column(rows, "radial_velocity_error")
-        found[int(place)] = Velocities(days, speed, error, instrument, names.tolist())
+        found[int(place)] = Velocities(
+            days, speed, error, instrument, names.tolist(), column(rows, "component") == 2
+        )
     return found

@@ -1,0 +1,54 @@
+"""A variable star with a constant neighbour. Their photocentre moves along the line between them.
+
+It lies at the neighbour's separation times the neighbour's share of the flux. So the offset is a fixed vector
+times (median flux / flux - 1), where the vector is the photocentre's place at the median flux.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ...udfs.support.jit import Floats
+from .term import Evidence, Scans, Term
+
+SAME_TRANSIT_DAYS = 60 / 86_400
+FEWEST_FLUXES = 10
+FARTHEST_MAS = 3000.0  # A neighbour beyond this is outside the window.
+
+
+@dataclass(frozen=True)
+class Variable(Term):
+    NAME = "variable"
+    DESCRIPTION = "a variable star with a neighbour"
+    COLUMNS = ("variable_offset_ra", "variable_offset_dec")
+
+    days: Sequence[float] = ()  # Of the transits that have a flux, in ascending order.
+    faintness: Sequence[float] = ()  # The median flux over the transit's, less one.
+    errors: Sequence[float] = ()
+
+    def _by_scan(self, of_transits: Sequence[float], scans: Scans) -> Floats:
+        days = np.asarray(self.days)
+        nearest = np.minimum(np.searchsorted(days, scans.days - SAME_TRANSIT_DAYS), len(days) - 1)
+        is_known = np.abs(days[nearest] - scans.days) < SAME_TRANSIT_DAYS
+        return np.where(is_known, np.asarray(of_transits)[nearest], np.nan)
+
+    def columns(self, scans: Scans, shape: Floats) -> Floats:
+        faintness = self._by_scan(self.faintness, scans)
+        return np.array([[faintness * scans.east], [faintness * scans.north]])
+
+    def added_variance(self, scans: Scans, amplitudes: Floats) -> Floats:
+        along_scan = amplitudes[0] * scans.east + amplitudes[1] * scans.north
+        return (along_scan * self._by_scan(self.errors, scans)) ** 2
+
+    @classmethod
+    def starts(cls, evidence: Evidence, chi2_to_beat: float) -> Iterator[Self]:
+        light = evidence.light
+        if light is not None and len(light.days) >= FEWEST_FLUXES and np.ptp(light.flux) > 0:
+            ratio = np.median(light.flux) / light.flux
+            errors = ratio * light.error / light.flux
+            yield cls(days=light.days.tolist(), faintness=(ratio - 1).tolist(), errors=errors.tolist())
+
+    def penalty(self, amplitudes: Floats) -> float:
+        return super().penalty(amplitudes) if np.hypot(*amplitudes) < FARTHEST_MAS else np.inf
