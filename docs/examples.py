@@ -10,6 +10,7 @@ A page's blocks run in order, in an empty folder:
 - A ``python`` block is run. If an ``output`` block follows it, that is what it prints.
 
 A picture that the examples draw takes the place of the one of that name in docs/images, if the page shows it.
+The tests run the same examples, and hold the pages to the real output by the rules in comparison.py.
 """
 
 import io
@@ -35,7 +36,6 @@ DATA = re.compile(r"<!-- data: (\S+) -->")
 BLOCK = re.compile(r"(?:<!-- file: (\S+) -->\n)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 _COMMAND = re.compile(r'^\$ ((?:"[^"]*"|\\\n|[^"\n])*)\n((?:(?!\$ ).*\n)*)', re.MULTILINE)
 _ITERATIONS = re.compile(r"(^ *\d+  \w.* s   objective .*\n)+", re.MULTILINE)
-_NUMBER = re.compile(r"[-+]?\d+([.,]\d+)*\.?(e[-+]?\d+)?")
 
 
 class Output(NamedTuple):
@@ -93,12 +93,6 @@ def _tidied(text: str) -> str:
     """With one line for all iterations, and without the folder's name or the notice of a first run."""
     text = _ITERATIONS.sub("...\n", text.replace(f"{Path.cwd()}{os.sep}", ""))
     return "".join(f"{line.rstrip()}\n" for line in text.splitlines() if not line.startswith("Compiling for"))
-
-
-def shape(text: str) -> list[list[str]]:
-    """The words and columns. Digits, widths and the number of like rows may differ between runs."""
-    lines = [re.sub(r"[-─]{2,}", "-", _NUMBER.sub("#", line)).split() for line in text.splitlines()]
-    return [line for k, line in enumerate(lines) if not k or line != lines[k - 1]]
 
 
 def refresh(page: Path) -> None:

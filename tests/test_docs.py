@@ -4,7 +4,8 @@ import re
 
 import pytest
 import typer
-from examples import BLOCK, DATA, PAGES, ROOT, has_examples, outputs, shape
+from comparison import differences
+from examples import BLOCK, DATA, PAGES, ROOT, has_examples, outputs, refresh
 
 import agisdb
 from agisdb.commands import app
@@ -15,19 +16,100 @@ def with_marks(page):
     return pytest.param(page, id=str(page.relative_to(ROOT)), marks=marks)
 
 
+def check_examples(page):
+    for _, shown, real in outputs(page):
+        assert differences(shown, real) == [], f"`make docs` would write this into {page.name}:\n{real}"
+
+
 @pytest.mark.parametrize("page", [with_marks(page) for page in PAGES if has_examples(page)])
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
-    for _, shown, real in outputs(page):
-        assert shape(real) == shape(shown), f"`make docs PAGES={page.relative_to(ROOT)}` would show:\n{real}"
+    check_examples(page)
 
 
-def test_a_shape_has_words_and_columns_but_no_digits():
-    shown = "n   mas\n--  ---\n1   0.5\n2   0.7\n"
-    assert shape(shown) == shape("    n      mas\n-----  -------\n1,000  -2e-05\n")
-    for other in (shown.replace("mas", "deg"), shown.replace("0.7", "0.7  3"), shown + "Warning\n"):
-        assert shape(other) != shape(shown)
+def test_a_wrong_figure_fails_a_page_until_it_is_refreshed(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```python\nprint(f'{2 / 3:.3f} mas')\n```\n\n```output\n0.687 mas\n```\n")
+    with pytest.raises(AssertionError, match=r"0\.667 mas"):
+        check_examples(page)
+    refresh(page)
+    check_examples(page)
+
+
+SHOWN = """\
+Stopped at iteration 9: converged
+sources solved          5,000 of 5,000
+unit-weight error       4.10e-06
+gamma_minus_one         -0.00142 ± 0.00052 (formal)
+basic_angle_sin_1       3.572e-09 mas ± 0.00043 (formal)
+in µas and µas/yr          ra  parallax
+median uncertainty       26.7      34.7
+bias (median error)  3.04e-07     -2.59
+11.4 MB in 2.5 s, at http://127.0.0.1:8000
+          source_id    mas  fov   value   error
+-------------------  -----  ---  ------  ------
+4210543013648138422  10.43   -1  4.1e-7  0.0018
+6387943307888034064   10.4    1   0.052    0.03
+obs_time_tcb,strip,false_alarm_probability
+191645879415130837,AF1,1.95e-42
+"""
+FIRST_ROW, SECOND_ROW = SHOWN.splitlines(keepends=True)[11:13]
+
+
+@pytest.mark.parametrize(
+    ("shown", "real"),
+    [
+        ("iteration 9", "iteration 10"),
+        ("4.10e-06", "3.87e-06"),
+        ("3.572e-09", "-2e-10"),
+        ("3.04e-07", "0.00"),
+        ("4.1e-7", "-1.3e-7"),
+        ("-2.59", "-2.57"),
+        ("0.052", "0.051"),
+        ("    0.03", " 0.029"),
+        ("11.4 MB in 2.5 s", "980 kB in 31.0 s"),
+        (":8000", ":41234"),
+        ("130837", "130805"),
+        ("-------------------", "----"),
+        (FIRST_ROW + SECOND_ROW, SECOND_ROW.replace("10.4", "10.42") + FIRST_ROW.replace("10.43", "10.41")),
+    ],
+)
+def test_what_another_processor_may_print_passes(shown, real):
+    assert shown in SHOWN
+    assert differences(SHOWN, SHOWN.replace(shown, real)) == []
+
+
+@pytest.mark.parametrize(
+    ("shown", "real"),
+    [
+        ("iteration 9", "iteration 15"),
+        ("5,000 of", "4,900 of"),
+        ("4.10e-06", "0.14"),
+        ("-0.00142", "0.00142"),
+        ("-0.00142", "-0.00146"),
+        ("0.00052", "0.00054"),
+        ("3.572e-09", "3.572e-05"),
+        ("26.7", "27.3"),
+        ("-2.59", "-2.69"),
+        ("10.43", "10.63"),
+        ("   -1 ", "    1 "),
+        ("    0.03", " 0.032"),
+        ("138422", "138423"),
+        ("191645879", "191645878"),
+        ("1.95e-42", "1.95e-41"),
+        ("AF1", "AF2"),
+        ("converged", "stalled"),
+        ("10.43", "nan"),
+        ("0.0018", "0.0018  3"),
+        (SECOND_ROW, ""),
+        (SECOND_ROW, FIRST_ROW),
+        (SECOND_ROW, SECOND_ROW * 2),
+    ],
+)
+def test_a_wrong_figure_word_or_row_is_found(shown, real):
+    assert shown in SHOWN
+    assert differences(SHOWN, SHOWN.replace(shown, real)) != []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
