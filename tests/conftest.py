@@ -6,6 +6,7 @@ from collections import namedtuple
 from pathlib import Path
 
 import pytest
+from workers import made_once, slow_first
 
 import agisdb
 from agisdb.commands import main
@@ -14,6 +15,12 @@ from agisdb.config import overlay
 Result = namedtuple("Result", "status out err")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    if hasattr(config, "workerinput"):
+        items[:] = slow_first(items, config.workerinput["workercount"])
 
 
 def pytest_collection_finish():
@@ -35,11 +42,22 @@ def shared():
 
 
 @pytest.fixture(scope="session")
-def solved_demo(tmp_path_factory):
+def once(request, tmp_path_factory):
+    """Gives a copy of the database that `make(path)` creates. That runs once for a name, in any worker."""
+    base = tmp_path_factory.getbasetemp()
+    common = base.parent if hasattr(request.config, "workerinput") else base
+
+    def copy(name, make):
+        original = made_once(common / f"{name}.agis", make)
+        return agisdb.open(shutil.copytree(original, tmp_path_factory.mktemp(name) / original.name))
+
+    return copy
+
+
+@pytest.fixture(scope="session")
+def solved_demo(once):
     """The demo mission, solved with the defaults. It is shared, so tests that write use `demo_copy`."""
-    database = agisdb.simulate(tmp_path_factory.mktemp("demo") / "demo.agis")
-    database.solve()
-    return database
+    return once("demo", lambda path: agisdb.simulate(path).solve())
 
 
 @pytest.fixture

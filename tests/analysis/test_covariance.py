@@ -27,12 +27,15 @@ SETTINGS = {
 
 
 @pytest.fixture(scope="module")
-def mission(tmp_path_factory):
+def mission(once):
     """Solved for gamma too, with a tenth of its sources secondary."""
-    database = agisdb.simulate(tmp_path_factory.mktemp("covariance") / "m.agis", config=SETTINGS, sources=200)
-    database.select(target=180)
-    assert database.solve("SACG", tolerance_mas=1e-4).stop_reason == "converged"
-    return database
+
+    def make(path):
+        database = agisdb.simulate(path, config=SETTINGS, sources=200)
+        database.select(target=180)
+        assert database.solve("SACG", tolerance_mas=1e-4).stop_reason == "converged"
+
+    return once("covariance", make)
 
 
 @pytest.fixture(scope="module")
@@ -126,10 +129,12 @@ def test_variance_of_a_mean_matches_the_dense_pseudo_inverse(mission, dense, nam
 
 
 @pytest.fixture(scope="module")
-def probed(mission, tmp_path_factory):
-    database = agisdb.open(shutil.copytree(mission.path, tmp_path_factory.mktemp("probed") / "m.agis"))
-    database.covariance(probes=PROBES)
-    return database
+def probed(mission, once):
+    def make(path):
+        database = agisdb.open(shutil.copytree(mission.path, path))
+        database.covariance(probes=PROBES)
+
+    return once("probed", make)
 
 
 def test_totals_of_calibration_and_basic_angle_approach_the_dense_inverse(probed, dense):

@@ -37,13 +37,16 @@ NEAR_EVENTS = f"""
 
 
 @pytest.fixture(scope="module")
-def kicked(tmp_path_factory):
-    settings = {"simulation": {"years": 1.5, **FAULTS, **KICKS}, "attitude": {"knot_interval_s": INTERVAL_S}}
-    database = agisdb.simulate(
-        tmp_path_factory.mktemp("events") / "kicked.agis", config=settings, sources=550
-    )
-    database.solve(**QUICK)
-    return database
+def kicked(once):
+    def make(path):
+        settings = {
+            "simulation": {"years": 1.5, **FAULTS, **KICKS},
+            "attitude": {"knot_interval_s": INTERVAL_S},
+        }
+        database = agisdb.simulate(path, config=settings, sources=550)
+        database.solve(**QUICK)
+
+    return once("kicked", make)
 
 
 def test_events_are_found_and_their_knots_bring_the_residuals_back(kicked, tmp_path, cli):

@@ -17,11 +17,12 @@ ROWS = """
 
 
 @pytest.fixture(scope="module")
-def galaxy(tmp_path_factory):
-    path = tmp_path_factory.mktemp("selection") / "galaxy.agis"
-    database = agisdb.simulate(path, "galaxy", config=SETTINGS, sources=1200)
-    database.solve(tolerance_mas=1e-3)
-    return database
+def galaxy(once):
+    def make(path):
+        database = agisdb.simulate(path, "galaxy", config=SETTINGS, sources=1200)
+        database.solve(tolerance_mas=1e-3)
+
+    return once("galaxy", make)
 
 
 @pytest.fixture

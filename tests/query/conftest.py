@@ -10,14 +10,15 @@ EFFECTS = [
 
 
 @pytest.fixture(scope="session")
-def unfinished(tmp_path_factory):
+def unfinished(once):
     """A small mission after three iterations: with downweights, features, and sums far from zero."""
-    config = {"simulation": {"years": 1.5}, "attitude": {"order": 4}}
-    database = agisdb.simulate(
-        tmp_path_factory.mktemp("query") / "a.agis", config=config, sources=300, threads=1
-    )
-    database.solve("SACG", iterations=3, config={"calibration": EFFECTS}, threads=1)
-    return database
+
+    def make(path):
+        config = {"simulation": {"years": 1.5}, "attitude": {"order": 4}}
+        database = agisdb.simulate(path, config=config, sources=300, threads=1)
+        database.solve("SACG", iterations=3, config={"calibration": EFFECTS}, threads=1)
+
+    return once("unfinished", make)
 
 
 @pytest.fixture(scope="session")

@@ -11,13 +11,16 @@ MANUAL = (Path(__file__).parents[2] / "docs" / "sql.md").read_text(encoding="utf
 
 
 @pytest.fixture(scope="module")
-def complete(solved_demo, tmp_path_factory):
+def complete(solved_demo, once):
     """With the views that other commands add."""
-    database = agisdb.open(shutil.copytree(solved_demo.path, tmp_path_factory.mktemp("all") / "all.agis"))
-    database.select(threads=1)
-    database.solve(iterations=1, threads=1)
-    database.covariance(probes=2, threads=1)
-    return database
+
+    def make(path):
+        database = agisdb.open(shutil.copytree(solved_demo.path, path))
+        database.select(threads=1)
+        database.solve(iterations=1, threads=1)
+        database.covariance(probes=2, threads=1)
+
+    return once("complete", make)
 
 
 def undescribed(database):

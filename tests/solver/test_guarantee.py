@@ -43,10 +43,12 @@ def start(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def by_cg(start, tmp_path_factory):
-    database = copy_of(start, tmp_path_factory.mktemp("guarantee"))
-    assert database.solve("SACG", scheme="cg", weights="formal").stop_reason == "converged"
-    return database
+def by_cg(start, once):
+    def make(path):
+        database = agisdb.open(shutil.copytree(start.path, path))
+        assert database.solve("SACG", scheme="cg", weights="formal").stop_reason == "converged"
+
+    return once("by_cg", make)
 
 
 def spoil_table(monkeypatch, factor):

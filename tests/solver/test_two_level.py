@@ -89,10 +89,12 @@ def start(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def by_hybrid(start, tmp_path_factory):
-    database = copy_of(start, tmp_path_factory.mktemp("levels") / "hybrid.agis")
-    database.solve("SACG", scheme="hybrid", weights="formal")
-    return database
+def by_hybrid(start, once):
+    def make(path):
+        database = copy_of(start, path)
+        database.solve("SACG", scheme="hybrid", weights="formal")
+
+    return once("by_hybrid", make)
 
 
 def test_the_default_reaches_the_answer_of_the_full_model_in_few_passes(start, by_hybrid, tmp_path):

@@ -7,12 +7,12 @@ import agisdb
 
 
 @pytest.fixture(scope="session")
-def original(tmp_path_factory):
-    database = agisdb.simulate(
-        tmp_path_factory.mktemp("store") / "a.agis", config=TINY, sources=300, threads=1
-    )
-    database.solve(iterations=2, threads=1)
-    return database
+def original(once):
+    def make(path):
+        database = agisdb.simulate(path, config=TINY, sources=300, threads=1)
+        database.solve(iterations=2, threads=1)
+
+    return once("two_iterations", make)
 
 
 @pytest.fixture
