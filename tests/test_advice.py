@@ -55,6 +55,7 @@ def test_the_presets_raise_no_doubt(preset):
     assert list(doubts(resolve(preset, None, None, None)[0], {})) == []
 
 
+@pytest.mark.slow
 def test_doubts_reach_the_user(tiny, cli, tmp_path, caplog):
     database = tiny({"simulation": SMALL, "mission": {"ref_epoch": 2030}})
     assert "mission.ref_epoch = 2015.50" in caplog.text

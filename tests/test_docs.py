@@ -21,6 +21,7 @@ def check_examples(page):
         assert differences(shown, real) == [], f"`make docs` would write this into {page.name}:\n{real}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [with_marks(page) for page in PAGES if has_examples(page)])
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

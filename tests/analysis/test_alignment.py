@@ -81,6 +81,7 @@ def test_no_match_and_mixed_epochs_are_refused(tmp_path):
         align_catalogue(tmp_path / "mixed.csv", tmp_path / "reference.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_gaia_dr2_against_icrf3(shared):
     paths = shared / "catalogues" / "gaiadr2-aux-iers.fits", shared / "catalogues" / "icrf3sx.txt"

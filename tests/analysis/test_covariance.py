@@ -100,6 +100,7 @@ def chosen_places(database, source_ids):
     return np.array(list(dict.fromkeys(places)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frame", ["positions", "non-rotating", "none"])
 def test_joint_covariance_matches_the_dense_pseudo_inverse(copy, dense, frame):
     with writing(copy.path) as writer:
@@ -137,6 +138,7 @@ def probed(mission, once):
     return once("probed", make)
 
 
+@pytest.mark.slow
 def test_totals_of_calibration_and_basic_angle_approach_the_dense_inverse(probed, dense):
     table = probed.sql("FROM calibration ORDER BY parameter").df()
     own = slice(-2 - len(table), -2)
@@ -154,6 +156,7 @@ def test_totals_of_calibration_and_basic_angle_approach_the_dense_inverse(probed
     assert total > 1.1 * formal
 
 
+@pytest.mark.slow
 def test_totals_of_the_attitude_approach_the_dense_inverse(probed, dense):
     system, (_, fit, noise) = system_of(probed), alignment(probed, dense[0])
     knots, count = system.unknowns.knots, len(noise) + system.unknowns.n_attitude
@@ -170,6 +173,7 @@ def test_totals_of_the_attitude_approach_the_dense_inverse(probed, dense):
     assert (table.error_z_total / table.error_z).mean() > 1.1
 
 
+@pytest.mark.slow
 def test_probes_approach_the_dense_pseudo_inverse(probed, dense):
     copy, probes, expected = probed, PROBES, in_frame(probed, dense)
     ratios = rows_of(copy, TOTALS, dense[0]) / np.sqrt(expected.diagonal()).reshape(-1, 5)
@@ -191,6 +195,7 @@ def test_probes_approach_the_dense_pseudo_inverse(probed, dense):
     assert len(deviations) > 85 and np.abs(deviations).max() < 4
 
 
+@pytest.mark.slow
 def test_totals_depend_on_the_seed_but_not_on_threads_or_batches(copy, dense, monkeypatch):
     def totals(**options):
         copy.covariance(probes=3, **options)
@@ -206,6 +211,7 @@ def test_totals_depend_on_the_seed_but_not_on_threads_or_batches(copy, dense, mo
         assert not [name for name in copy.sql(f"FROM {view}").columns if name.endswith("_total")]
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_totals_of_epoch_astrometry_are_the_formal_errors(shared, tmp_path):
     database = agisdb.import_files(tmp_path / "epochs.agis", shared / "dr4/agis/ten_sources_epochs.parquet")
@@ -219,6 +225,7 @@ def test_totals_of_epoch_astrometry_are_the_formal_errors(shared, tmp_path):
     assert sum(database.select()["n_sources"].to_pylist()) == len(database.sql("FROM catalogue"))
 
 
+@pytest.mark.slow
 def test_command_prints_and_writes(cli, copy, dense, tmp_path):
     assert "parallax_error_total" in cli("covariance", copy.path, "--probes", 2).out
     out = tmp_path / "joint.parquet"
@@ -250,6 +257,7 @@ def test_bad_input_is_named(cli, mission, arguments, message):
     assert result.status == 2 and message in result.err
 
 
+@pytest.mark.slow
 def test_a_solution_is_needed(cli, tiny):
     database = tiny(sources=150)
     for command in ("covariance", "rotate"):

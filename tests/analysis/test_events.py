@@ -49,6 +49,7 @@ def kicked(once):
     return once("kicked", make)
 
 
+@pytest.mark.slow
 def test_events_are_found_and_their_knots_bring_the_residuals_back(kicked, tmp_path, cli):
     database = agisdb.open(shutil.copytree(kicked.path, tmp_path / "copy.agis"))
     assert max(share for share, _ in database.sql(NEAR_EVENTS).fetchall()) > 0.3
@@ -81,6 +82,7 @@ def test_events_are_found_and_their_knots_bring_the_residuals_back(kicked, tmp_p
     assert database.find_events().to_pylist() == found
 
 
+@pytest.mark.slow
 def test_sudden_events_get_one_multiple_knot(tiny, monkeypatch):
     def at_once(kind, since_s, exposure_s, decay_s):
         return (since_s > 0) * np.exp(-np.abs(since_s) / decay_s) * (since_s if kind == "hit" else 1)
@@ -94,6 +96,7 @@ def test_sudden_events_get_one_multiple_knot(tiny, monkeypatch):
     assert sorted(database.sql(query).fetchall()) == [("clank", 0, 4), ("hit", 0, 3)]
 
 
+@pytest.mark.slow
 def test_an_exposure_with_few_observations_gets_one_multiple_knot(kicked, tmp_path, monkeypatch):
     database = agisdb.open(shutil.copytree(kicked.path, tmp_path / "copy.agis"))
     monkeypatch.setattr(events, "FEWEST_SMEARED", 10**6)
@@ -112,6 +115,7 @@ def test_a_smeared_shape_is_the_mean_over_the_exposure():
             assert value == pytest.approx(total / width)
 
 
+@pytest.mark.slow
 def test_a_search_alone_changes_no_knot_and_may_take_many_passes(kicked, monkeypatch):
     knots = kicked.sql("FROM attitude").fetchall()
     found = kicked.find_events(100)
@@ -123,12 +127,14 @@ def test_a_search_alone_changes_no_knot_and_may_take_many_passes(kicked, monkeyp
     assert kicked.find_events(100) == found
 
 
+@pytest.mark.slow
 def test_a_clean_mission_has_none(demo_copy, cli):
     result = cli("events", demo_copy.path, "--insert")
     assert (result.status, result.out) == (0, "")
     assert demo_copy.sql("FROM attitude_events").fetchall() == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threshold", ["0", "nan", "inf"])
 def test_a_senseless_threshold_is_refused(kicked, cli, threshold):
     result = cli("events", kicked.path, "--threshold", threshold)
@@ -146,12 +152,14 @@ def test_the_default_threshold_allows_for_the_number_of_trials(intervals):
 ATTITUDE_NOISE = {"years": 0.8, "attitude_noise": {"rms_mas": 0.1, "correlation_time_s": 3000}}
 
 
+@pytest.mark.slow
 def test_attitude_noise_is_no_event(tmp_path):
     database = agisdb.simulate(tmp_path / "m.agis", config={"simulation": ATTITUDE_NOISE})
     database.solve()
     assert database.find_events().to_pylist() == []
 
 
+@pytest.mark.slow
 def test_true_events_are_found_beside_attitude_noise(tmp_path):
     events = {"clank": [{"count": 4, "angle_mas": 3}], "hit": [{"count": 4, "rate_mas_s": 0.002}]}
     database = agisdb.simulate(tmp_path / "m.agis", config={"simulation": ATTITUDE_NOISE | events})
@@ -164,6 +172,7 @@ def test_true_events_are_found_beside_attitude_noise(tmp_path):
     assert (found.obs_time_tcb - true.obs_time_tcb).abs().max() < 3000e9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "rms_mas", "time_s"), [(5, 11, 7000), (1, 4.7, 41_000), (2, 0.5, 2500)])
 def test_attitude_noise_is_no_event_after_formal_weights(tmp_path, seed, rms_mas, time_s):
     simulation = {"years": 1, "attitude_noise": {"rms_mas": rms_mas, "correlation_time_s": time_s}}

@@ -96,6 +96,7 @@ def test_icrf3_reads_as_astropy_parses_its_positions(shared):
     assert np.count_nonzero((sky.dec.deg < 0) & (sky.dec.deg > -1)) == 42
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed", [0.1, 30])
 def test_a_reference_of_stars_without_their_motions_gets_a_warning(cli, tmp_path, speed):
     rng = np.random.default_rng(0)

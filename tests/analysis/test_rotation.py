@@ -88,6 +88,7 @@ def test_bad_input_is_named(cli, demo_copy, tmp_path):
         assert result.status == 2 and message in result.err
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_a_database_reads_icrf3_as_distributed(tiny, shared, tmp_path):
     icrf = shared / "catalogues" / "icrf3sx.txt"
@@ -99,6 +100,7 @@ def test_a_database_reads_icrf3_as_distributed(tiny, shared, tmp_path):
     assert len(database.sql("FROM reference")) == 150
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_a_catalogue_file_is_aligned_to_icrf3(cli, shared, tmp_path):
     folder, out = shared / "catalogues", tmp_path / "aligned.fits"

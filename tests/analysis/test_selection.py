@@ -35,6 +35,7 @@ def per_source(database, expression):
     return database.sql(f"{query} GROUP BY source_id ORDER BY source_id").fetchnumpy()["value"]
 
 
+@pytest.mark.slow
 def test_binaries_are_relegated_and_every_secondary_is_solved(copy, caplog):
     copy.select(min_density_deg2=2.5 * 48 / SKY_DEG2, level=1)
     last = copy.solve(tolerance_mas=1e-3)
@@ -51,6 +52,7 @@ def test_binaries_are_relegated_and_every_secondary_is_solved(copy, caplog):
     assert last.n_primary == primary.sum()
 
 
+@pytest.mark.slow
 def test_factor_and_weight_follow_their_definitions(copy):
     copy.select(noise_floor_mas=0.2)
     rows = copy.sql(ROWS).fetchnumpy()
@@ -60,6 +62,7 @@ def test_factor_and_weight_follow_their_definitions(copy):
     assert rows["source_weight"] == pytest.approx(weight, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_steps_agree_with_a_plain_loop(copy):
     bins = [(19.5, 21.0, 150), (15.0, 16.0, 1000)]
     copy.select(target=700, max_relegation=1.01, min_density_deg2=0.0115, level=1, magnitude_bins=bins)
@@ -89,6 +92,7 @@ def test_secondaries_get_their_first_solution_and_are_promoted(tiny):
     assert database.solve(iterations=1).n_primary == 300
 
 
+@pytest.mark.slow
 def test_command_counts_the_reasons(cli, copy):
     result = cli("select", copy.path, "--magnitude-bin", "0:1:5", "--target", 5000, "--format", "csv")
     assert result.status == 0 and "relegated" in result.out
@@ -96,6 +100,7 @@ def test_command_counts_the_reasons(cli, copy):
     assert "G = 0 to 1 has 0 sources" in result.err and "instead of 5,000" in result.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -109,6 +109,7 @@ def test_a_spin_and_a_glide_are_found_by_magnitude_despite_stars_and_a_hidden_pl
         assert [found[label, f"glide_{axis}"] for axis in "xyz"] == pytest.approx(glide, abs=3e-4)
 
 
+@pytest.mark.slow
 def test_a_simulation_gives_its_own_errors_with_figures(solved_demo, cli, tmp_path):
     result = cli(
         "systematics",

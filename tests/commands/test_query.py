@@ -75,6 +75,7 @@ def test_a_script_from_a_pipe(cli, solved_demo, monkeypatch):
     assert result.status == 2 and "77" not in result.out
 
 
+@pytest.mark.slow
 def test_the_prompt_lists_goes_on_after_a_mistake_and_keeps_its_history(solved_demo, tmp_path):
     ours, theirs = pty.openpty()
     environment = os.environ | {"XDG_STATE_HOME": str(tmp_path)}
@@ -93,6 +94,7 @@ def test_the_prompt_lists_goes_on_after_a_mistake_and_keeps_its_history(solved_d
     assert "70707" in (tmp_path / "agisdb" / "history").read_text()
 
 
+@pytest.mark.slow
 def test_another_process_sees_one_iteration_during_a_solve(tiny):
     database = tiny(threads=1)
     program = (

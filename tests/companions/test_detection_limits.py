@@ -19,6 +19,7 @@ def limits(star):
     return database.detection_limits(source_id, at=[3000, 200], star_mass=0.5, threads=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("place", "level", "percent", "slack"),
     [(0, "orbit", 50, 12), (1, "detected", 90, 7), (1, "orbit", 50, 12)],
@@ -29,6 +30,7 @@ def test_so_many_injected_binaries_are_found(limits, place, level, percent, slac
     assert abs(found - percent) < slack
 
 
+@pytest.mark.slow
 def test_masses_obey_keplers_law_and_are_drawn(star, limits):
     (parallax,) = star[0].table()["parallax"]
     mass, size, years = (limits[name].to_numpy() for name in ("mass_orbit_90", "a0_orbit_90", "period"))
@@ -38,6 +40,7 @@ def test_masses_obey_keplers_law_and_are_drawn(star, limits):
     assert np.array_equal(drawn["Given an orbit: 90 %"], mass)
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_same_limits_with_units_and_no_warning(star, limits, cli, tmp_path):
     result = cli("limits", star[0].path, star[1], "--at", 200, "--threads", 1, "--out", tmp_path / "a.ecsv")
     found = Table.read(tmp_path / "a.ecsv")
@@ -45,6 +48,7 @@ def test_the_command_gives_the_same_limits_with_units_and_no_warning(star, limit
     assert "Warning" not in result.err
 
 
+@pytest.mark.slow
 def test_noise_beyond_the_stated_errors_raises_the_limits(limits, tmp_path, caplog):
     database, source_id = single_star(CADENCE, tmp_path / "a.agis", noise=3.0)
     noisy = database.detection_limits(source_id, at=[200])
@@ -52,6 +56,7 @@ def test_noise_beyond_the_stated_errors_raises_the_limits(limits, tmp_path, capl
     assert 2.5 < noisy["a0_orbit_50"][0].as_py() / limits["a0_orbit_50"][0].as_py() < 3.5
 
 
+@pytest.mark.slow
 def test_few_transits_bring_a_warning(tmp_path, caplog):
     database, source_id = single_star(thinned(CADENCE, 15, np.random.default_rng(0)), tmp_path / "a.agis")
     database.detection_limits(source_id, at=[200])

@@ -37,6 +37,7 @@ def ax():
     return Figure().subplots()
 
 
+@pytest.mark.slow
 def test_the_companions_mass_obeys_keplers_law(sample, searched):
     found = searched.orbit(sample.ids[1], star_mass=0.8, star_mass_error=0.1).to_pandas().set_index("name")
     value = found.value
@@ -48,6 +49,7 @@ def test_the_companions_mass_obeys_keplers_law(sample, searched):
     assert (found.unit.period, found.unit.companion_mass) == ("d", "solMass")
 
 
+@pytest.mark.slow
 def test_the_periodogram_is_that_of_plain_least_squares(sample, imported, ax):
     imported.plot.periodogram(ax, source_id=sample.ids[1])
     rows = sample.rows_of(1)
@@ -63,6 +65,7 @@ def test_the_periodogram_is_that_of_plain_least_squares(sample, imported, ax):
     assert periods[chi2.argmin()] == pytest.approx(sample.truth["period"][1], rel=0.02)
 
 
+@pytest.mark.slow
 def test_transits_lie_on_the_orbit_moved_along_scan_by_their_residuals(sample, searched, ax):
     rows, orbit = sample.rows_of(2), solution(searched, sample.ids[2])
 
@@ -85,6 +88,7 @@ def test_transits_lie_on_the_orbit_moved_along_scan_by_their_residuals(sample, s
     )
 
 
+@pytest.mark.slow
 def test_velocities_lie_on_their_curve(sample, searched, ax):
     searched.plot.velocities(ax, source_id=sample.ids[0])
     assert [each.get_label() for each in ax.containers] == ["a", "b"]
@@ -93,12 +97,14 @@ def test_velocities_lie_on_their_curve(sample, searched, ax):
     assert np.std(speed - np.interp(phase, *curve)) < 0.07 and np.ptp(curve[1]) > 2
 
 
+@pytest.mark.slow
 def test_the_report_shows_the_best_orbit(searched, tmp_path):
     page = searched.report(tmp_path / "a.html").read_text()
     for text in ("The most significant orbits", "Higher is a better fit", "With an orbit"):
         assert text in page
 
 
+@pytest.mark.slow
 def test_the_transits_for_a_sampler_give_the_solution_of_the_ccds(sample, imported, tmp_path):
     """By the model of Octofitter's GaiaDR4AstromObs: epochs in MJD, and angles in degrees."""
     imported.export(tmp_path / "a.csv", layout="transits", source_id=sample.ids[5])
@@ -124,6 +130,7 @@ def test_the_transits_of_a_binary_keep_its_orbit(sample, imported, searched, cop
     assert len(texts) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_a_transit_that_the_archive_lists_twice_is_one_row(tmp_path):
     database = agisdb.import_files(tmp_path / "a.agis", PRERELEASE)
@@ -132,12 +139,14 @@ def test_a_transit_that_the_archive_lists_twice_is_one_row(tmp_path):
     assert len(pd.read_csv(tmp_path / "a.csv")) == database.sql(query).fetchall()[0][0]
 
 
+@pytest.mark.slow
 def test_the_command_prints_and_draws(sample, searched, cli, tmp_path):
     result = cli("orbit", searched.path, sample.ids[0], "--star-mass", 1, "--plot", tmp_path / "a.svg")
     assert result.status == 0 and "companion_mass" in result.out and "Warning" not in result.err
     assert "Radial velocity" in (tmp_path / "a.svg").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -165,6 +174,7 @@ def test_bad_requests_get_one_message(sample, imported, searched, cli, command, 
     assert result.status == 2 and message in result.err and result.err.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_plots_say_what_they_lack(sample, searched, imported, ax):
     with pytest.raises(agisdb.InputError, match="solve with --epoch-rv"):
         searched.plot.velocities(ax, source_id=sample.ids[1])

@@ -34,6 +34,7 @@ def residuals(database, source_id):
     return database.sql(query).to_arrow_table()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -60,6 +61,7 @@ def test_a_solve_gives_the_catalogue_and_the_warnings_of_fit(
     assert database.sql(query).fetchall()[0][0] < 1e-6
 
 
+@pytest.mark.slow
 def test_residuals_are_about_each_sources_own_model(sample, searched):
     found = catalogue(searched).to_pylist()
     assert [row["solution_type"] for row in found] == [*["orbit"] * 3, "7p", "9p", *["5p"] * 3]
@@ -77,6 +79,7 @@ def test_residuals_are_about_each_sources_own_model(sample, searched):
     assert list(searched.sql(query).df().residual) == list(whole.residual_al)
 
 
+@pytest.mark.slow
 def test_velocities_have_their_zero_points_and_residuals(sample, searched):
     rows, orbit = searched.sql("FROM epoch_rv").df(), catalogue(searched).to_pylist()[0]
     own = rows[rows.source_id == sample.ids[0]]
@@ -86,6 +89,7 @@ def test_velocities_have_their_zero_points_and_residuals(sample, searched):
     assert list(rows.residual.isna()) == [False] * 30 + [True] * 2
 
 
+@pytest.mark.slow
 def test_the_summary_counts_an_orbits_parameters(searched, cli):
     result, uwe = searched.status().result, catalogue(searched)["uwe"].to_numpy()
     assert result.solution_types == {"5p": 3, "7p": 1, "9p": 1, "orbit": 3}
@@ -95,6 +99,7 @@ def test_the_summary_counts_an_orbits_parameters(searched, cli):
     assert not {view for view, text in rows if text in (None, descriptions.IMPORTED)}
 
 
+@pytest.mark.slow
 def test_a_solved_calibration_is_applied(sample, tmp_path):
     rows, ccd = sample.rows, np.arange(len(sample.rows)) % 3
     spoiled = rows.drop_columns("centroid_pos_al").append_column("tilt", [ccd - 1.0])
@@ -113,6 +118,7 @@ def test_a_solved_calibration_is_applied(sample, tmp_path):
     assert database.sql(query).fetchall()[0][0] < 1.05
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Column 'flag_.* contains NULL")
 @pytest.mark.parametrize("suffix", ["fits", "ecsv", "parquet"])
 def test_the_catalogue_is_exported(searched, tmp_path, suffix):
@@ -125,6 +131,7 @@ def test_the_catalogue_is_exported(searched, tmp_path, suffix):
         assert list(found["period"][:3]) == expected["period"].to_pylist()[:3] and found["period"].unit == "d"
 
 
+@pytest.mark.slow
 def test_at_another_epoch_periastron_is_the_same_moment(searched, tmp_path):
     searched.export(tmp_path / "a.parquet", epoch=2020.0)
     moved, before = pq.read_table(tmp_path / "a.parquet"), catalogue(searched)
@@ -134,6 +141,7 @@ def test_at_another_epoch_periastron_is_the_same_moment(searched, tmp_path):
     assert moved["t_periastron"].null_count == 5 and "corr_vec" not in moved.column_names
 
 
+@pytest.mark.slow
 def test_only_a_database_with_orbits_has_the_newer_format(imported, searched, copy_of):
     database, plain = copy_of(searched), copy_of(imported, "plain.agis")
     assert (version(plain), version(database)) == (2, 3)
@@ -151,6 +159,7 @@ def test_only_a_database_with_orbits_has_the_newer_format(imported, searched, co
     assert database.check()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("periods", "n_fitted"), [(None, 1), ((20, 5000), 3)], ids=["same", "other"])
 def test_an_interrupted_search_goes_on_if_its_options_are_the_same(
     sample, imported, searched, copy_of, monkeypatch, periods, n_fitted
@@ -205,6 +214,7 @@ def test_a_mission_is_told_the_way(tiny, cli):
         assert result.status == 2 and "--as epochs" in result.err
 
 
+@pytest.mark.slow
 def test_velocities_of_other_sources_are_reported(sample, imported, copy_of, caplog):
     others = sample.epoch_rv.set_column(0, "source_id", pa.array([7] * 32))
     copy_of(imported).solve(model="auto", epoch_rv=others, threads=1)

@@ -23,6 +23,7 @@ def forecast(preset=None, sources=None, vary=None, **simulation):
     return agisdb.forecast(preset, config={"simulation": simulation}, sources=sources, vary=vary).to_pandas()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "simulation"),
     [
@@ -78,6 +79,7 @@ def test_errors_by_ecliptic_latitude_are_those_of_the_gaia_mission_paper():
         assert band.parallax_error.mean() / ours.parallax_error.mean() == pytest.approx(parallax, rel=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_the_preset_gaia_has_the_transits_errors_and_correlations_of_dr3(shared):
     files = {"sky": "catalogues/gdr3_sm.fits", "gaps_file": "scanning/edr3_gaps_all.csv"}
@@ -110,6 +112,7 @@ def test_expected_losses_are_the_mean_of_drawn_ones():
     assert (drawn.parallax_error / expected.parallax_error).median() == pytest.approx(1.01, abs=0.015)
 
 
+@pytest.mark.slow
 def test_the_presets_give_their_published_errors():
     gaia = forecast("gaia", 600, **DR3, sky="uniform", magnitudes=[14, 21], magnitude_law="uniform")
     ratios = 1000 * gaia.parallax_error / parallax_uncertainty(gaia.phot_g_mean_mag, "dr3")

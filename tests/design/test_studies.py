@@ -44,6 +44,7 @@ def with_globals(tmp_path_factory):
     return database, agisdb.forecast(config=config, sources=500, total=True, probes=48).to_pandas()
 
 
+@pytest.mark.slow
 def test_the_globals_errors_and_biases_are_those_of_a_solve(with_globals):
     database, ours = with_globals
     theirs = database.sql("FROM global_parameters JOIN global_totals USING (name)").df().set_index("name")
@@ -53,6 +54,7 @@ def test_the_globals_errors_and_biases_are_those_of_a_solve(with_globals):
         assert ours[f"{own}_bias"][0] == pytest.approx(row.value - truth, rel=0.02, abs=0.1 * row.error_total)
 
 
+@pytest.mark.slow
 def test_solved_globals_enter_the_sources_total_errors_and_biases(with_globals):
     database, ours = with_globals
     theirs = (
@@ -68,6 +70,7 @@ def test_solved_globals_enter_the_sources_total_errors_and_biases(with_globals):
     )
 
 
+@pytest.mark.slow
 def test_gammas_error_is_given_though_it_is_not_solved(tiny, cli, caplog):
     database = tiny({"simulation": SHORT}, 500)
     database.solve("SACG", weights="formal")
@@ -80,6 +83,7 @@ def test_gammas_error_is_given_though_it_is_not_solved(tiny, cli, caplog):
     assert total(**SHORT, options={"blocks": "SACG"}).gamma_error_total[0] == pytest.approx(ours, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_wrong_gamma_biases_the_parallaxes(tiny):
     simulation = SHORT | {"gamma": 1.005, "noise": False}
     database = tiny({"simulation": simulation}, 500)
@@ -89,12 +93,14 @@ def test_a_wrong_gamma_biases_the_parallaxes(tiny):
     assert not total(**simulation, options={"blocks": "SACG"}).parallax_bias.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("function", "bias_mas"), [("sin", 0.0), ("cos", 1.497)])
 def test_hipparcos_has_its_detector_on_the_axis(function, bias_mas):
     found = total("hipparcos", None, inject=[wave(function)]).parallax_bias.median()
     assert found == pytest.approx(bias_mas, abs=0.015)
 
 
+@pytest.mark.slow
 def test_missions_that_differ_by_a_trifle_have_no_winner(tmp_path):
     def best(**options):
         config = {"simulation": SHORT | {"magnitudes": [15, 15]}, "calibration": []}
@@ -106,6 +112,7 @@ def test_missions_that_differ_by_a_trifle_have_no_winner(tmp_path):
     assert "harmonics=0" in by_totals and "harmonics=1" not in by_totals and "total error" in by_totals
 
 
+@pytest.mark.slow
 def test_more_sources_do_not_change_the_instrument():
     recipes = [
         each.design.recipe for each in plan_sweep(None, None, None, None, "sources=400,4000", True).variants
@@ -117,6 +124,7 @@ def test_more_sources_do_not_change_the_instrument():
     assert [each.design.recipe.scale for each in varied] == [0.0004, 0.001] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sources", "config", "scale"),
     [
@@ -130,6 +138,7 @@ def test_the_true_scale_is_kept_where_the_sources_suffice(sources, config, scale
     assert plan_sweep(None, config, sources, None, None, True).variants[0].design.recipe.scale == scale
 
 
+@pytest.mark.slow
 def test_an_effect_with_a_cell_for_each_observation_gets_the_caution_of_a_solve(caplog):
     with caplog.at_level(logging.WARNING, "agisdb"):
         total(
@@ -143,6 +152,7 @@ def test_an_effect_with_a_cell_for_each_observation_gets_the_caution_of_a_solve(
     )
 
 
+@pytest.mark.slow
 def test_an_entry_of_a_list_can_be_varied():
     found = total(**SHORT, inject=[wave()], options={"vary": "inject[1].value=1,2"})
     one, two = found.groupby("inject[1].value").parallax_bias.mean()
@@ -158,6 +168,7 @@ def test_an_entry_of_a_list_can_be_varied():
             total(inject=[wave()], options={"vary": f"{key}=1,2"})
 
 
+@pytest.mark.slow
 def test_the_table_of_a_forecast_that_was_killed_is_removed_by_the_next(tmp_path, monkeypatch):
     command = [sys.executable, "-m", "agisdb", "forecast", "--total", "--sources", "20000", "--threads", "1"]
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
@@ -187,6 +198,7 @@ def test_absurd_numbers_get_a_message(config, tmp_path):
         agisdb.simulate(tmp_path / "m.agis", config=config)
 
 
+@pytest.mark.slow
 def test_a_formal_draw_has_the_stated_covariances(cli, tmp_path):
     assert cli("forecast", "--draw").status == 2
     assert cli("forecast", "--sources", 4000, "--draw", "--out", tmp_path / "mock.fits").status == 0
@@ -206,6 +218,7 @@ def errors_of(mock):
     return errors.to_numpy()
 
 
+@pytest.mark.slow
 def test_twenty_draws_have_the_total_errors_and_the_covariance_by_separation_of_a_solve(tiny):
     database = tiny({"simulation": SHORT | {"magnitudes": [15, 15]}, "calibration": []}, 400)
     database.solve(weights="formal")
@@ -235,6 +248,7 @@ def test_twenty_draws_have_the_total_errors_and_the_covariance_by_separation_of_
         assert low or draws.mean() > 5 * draws.std() / 20**0.5
 
 
+@pytest.mark.slow
 def test_a_mock_catalogue_as_the_sky_gives_the_same_truth_with_other_errors():
     first = agisdb.forecast(sources=500, draw=True).to_pandas()
     second = agisdb.forecast(config={"simulation": {"sky": first}}, draw=True).to_pandas()

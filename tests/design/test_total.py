@@ -45,12 +45,14 @@ def both(tmp_path_factory):
     return ours, solved.loc[ours.source_id].reset_index()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_biases_are_those_of_a_solve_without_noise(both, name):
     ours, solved = both
     assert size(ours[f"{name}_bias"] - solved[f"delta_{name}"]) < 0.02 * size(solved[f"delta_{name}"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_total_errors_of_bright_stars_are_those_of_covariance(both, name):
     ours, solved = (each[each.phot_g_mean_mag < each.phot_g_mean_mag.quantile(0.15)] for each in both)
@@ -60,6 +62,7 @@ def test_total_errors_of_bright_stars_are_those_of_covariance(both, name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("aspect_deg", "basic_deg"), [(45, 106.5), (55, 58)])
 def test_a_basic_angle_that_follows_the_sun_shifts_all_parallaxes(aspect_deg, basic_deg, caplog):
     """Butkevich et al. 2017, A&A 603, A45. The rest is of the size of the field's square."""
@@ -79,12 +82,14 @@ def test_an_effect_that_is_solved_for_leaves_no_bias():
     assert 0 < size(ours.parallax_bias) < 0.01 * size(left.parallax_bias)
 
 
+@pytest.mark.slow
 def test_threads_do_not_change_a_bit():
     config = {"simulation": {"years": 1, "inject": [WAVE]}}
     one, two = (agisdb.forecast(config=config, sources=300, total=True, threads=count) for count in (1, 2))
     assert one.equals(two)
 
 
+@pytest.mark.slow
 def test_a_solution_that_has_not_settled_says_so(monkeypatch, caplog):
     monkeypatch.setattr("agisdb.normal.probes.EXACT_GOAL", Goal(most_steps=3))
     forecast(300, inject=[WAVE])
@@ -113,6 +118,7 @@ def test_what_cannot_be_done_is_refused_at_once(arguments, message, monkeypatch)
         agisdb.forecast(**arguments)
 
 
+@pytest.mark.slow
 def test_the_spectrum_of_harmonics_and_of_noise():
     rng, count = np.random.default_rng(0), 60_000
     ra, colatitude = rng.uniform(0, 2 * np.pi, count), np.arccos(rng.uniform(-1, 1, count))
@@ -126,6 +132,7 @@ def test_the_spectrum_of_harmonics_and_of_noise():
     assert noise[10:].mean() == pytest.approx(spectrum.of_independent(sigma), 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("vary", "pictures"), [(None, 17), ({"solar_aspect_deg": [45, 55]}, 20)])
 def test_the_report_has_totals_and_each_effects_bias(vary, pictures, tmp_path, monkeypatch):
     for name in (

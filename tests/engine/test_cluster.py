@@ -58,11 +58,13 @@ def expected(tmp_path_factory):
     return catalogue(solved(tmp_path_factory.mktemp("one") / "a.agis", threads=1))
 
 
+@pytest.mark.slow
 def test_threads_and_workers_give_the_same_bits(tmp_path, client, expected):
     assert catalogue(solved(tmp_path / "threads.agis", threads=2)).equals(expected)
     assert catalogue(solved(tmp_path / "workers.agis", scheduler=client.scheduler.address)).equals(expected)
 
 
+@pytest.mark.slow
 def test_imports_on_workers(tmp_path, client):
     for name, source in (("mission", write_folder(tmp_path / "m")), ("epochs", write_epoch_file(tmp_path))):
         catalogues = []
@@ -74,6 +76,7 @@ def test_imports_on_workers(tmp_path, client):
     assert client.status == "running"
 
 
+@pytest.mark.slow
 def test_orbits_on_workers(tmp_path, client, monkeypatch):
     monkeypatch.setattr("agisdb.refit.archive.merge.GROUP_OBSERVATIONS", 400)
     path, catalogues = saved(injected(made_up_cadences(), 4, 0, sizes=(5, 20))[0], tmp_path / "a.parquet"), []
@@ -84,6 +87,7 @@ def test_orbits_on_workers(tmp_path, client, monkeypatch):
     assert catalogues[0].equals(catalogues[1]) and catalogues[0]["period"].null_count == 0
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_mid_pass(tmp_path, client, expected, monkeypatch):
     """It dies after writing its partition's files, so that the task runs twice."""
     mark = tmp_path / "killed"
@@ -101,6 +105,7 @@ def test_a_worker_killed_in_mid_pass(tmp_path, client, expected, monkeypatch):
     assert database.check() == 1 + len(read_state(database.path).files)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2, 8, 9, 75])
 def test_results_are_combined_in_the_tree_of_threads(tmp_path, client, count):
     items, progress = [(str, k) for k in range(count)], []
@@ -111,6 +116,7 @@ def test_results_are_combined_in_the_tree_of_threads(tmp_path, client, count):
         assert list(executor.map(list, iter(items))) == [list(item) for item in items]
 
 
+@pytest.mark.slow
 def test_large_items_go_by_file_and_leave_none(tmp_path, client):
     with open_executor(Resources(client=client), tmp_path) as executor:
         before = set(tmp_path.iterdir())
@@ -121,6 +127,7 @@ def test_large_items_go_by_file_and_leave_none(tmp_path, client):
         assert set(tmp_path.iterdir()) == before
 
 
+@pytest.mark.slow
 def test_shared_arrays_come_back_as_numba_knew_them(tmp_path):
     arrays = [np.arange(3, dtype=np.uint8), np.ones((3, 5)), np.zeros((0, 0, 4)), np.ones((4, 4))[:, ::2]]
     shared = SharedFile.of((arrays, pa.table({"a": [1, None]})), tmp_path)
@@ -131,6 +138,7 @@ def test_shared_arrays_come_back_as_numba_knew_them(tmp_path):
     assert table["a"].to_pylist() == [1, None] and shared.path.read_bytes() == written
 
 
+@pytest.mark.slow
 def test_a_tasks_error_arrives_as_it_is(tmp_path, client):
     with open_executor(Resources(client=client), tmp_path) as executor:
         with pytest.raises(agisdb.InputError, match="no such folder"):
@@ -138,6 +146,7 @@ def test_a_tasks_error_arrives_as_it_is(tmp_path, client):
         assert list(executor.map(abs, [-1])) == [1]
 
 
+@pytest.mark.slow
 def test_a_worker_with_another_version(tmp_path, client, monkeypatch):
     monkeypatch.setattr(cluster, "VERSION", "9.9")
     with pytest.raises(agisdb.AgisError, match=r"has agisdb .*, and this process 9\.9"):
@@ -145,6 +154,7 @@ def test_a_worker_with_another_version(tmp_path, client, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_worker_that_cannot_see_the_folder(tmp_path, client):
     with open_executor(Resources(client=client), tmp_path) as executor:
         shutil.rmtree(tmp_path)
@@ -153,6 +163,7 @@ def test_a_worker_that_cannot_see_the_folder(tmp_path, client):
             list(executor.map(abs, [1]))
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_is_lost(tmp_path):
     with scheduler() as own, open_executor(Resources(scheduler=own.scheduler_address), tmp_path) as executor:
         executor.on_task = lambda *_: own.close()
@@ -160,6 +171,7 @@ def test_a_scheduler_that_is_lost(tmp_path):
             executor.reduce(abs, [1, 2], sum)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("listening", [False, True])
 def test_an_unreachable_scheduler(cli, tmp_path, monkeypatch, listening):
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.5)
@@ -174,6 +186,7 @@ def test_an_unreachable_scheduler(cli, tmp_path, monkeypatch, listening):
     assert result.err.count("\n") == 1 and not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_local_workers_from_a_script_with_no_main_guard(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(

@@ -66,6 +66,7 @@ def test_the_number_of_partitions(observations, count):
     assert -(-int(observations) // partition_size(int(observations))) == count
 
 
+@pytest.mark.slow
 def test_segments_and_shares_of_the_coarse_correction_change_no_result(tmp_path, monkeypatch):
     start = agisdb.simulate(
         tmp_path / "start.agis", "galaxy", config={"simulation": {"years": 2}}, sources=600
@@ -84,6 +85,7 @@ def test_segments_and_shares_of_the_coarse_correction_change_no_result(tmp_path,
     assert (shared == parallaxes("alone.agis", 1)).all()
 
 
+@pytest.mark.slow
 def test_a_forecast_that_the_disk_cannot_hold_is_refused_before_any_work(monkeypatch, tmp_path):
     sizes, save = [], transits.save
 
@@ -104,6 +106,7 @@ def test_a_forecast_that_the_disk_cannot_hold_is_refused_before_any_work(monkeyp
         agisdb.forecast(sources=600, total=True)
 
 
+@pytest.mark.slow
 def test_a_forecast_on_workers_has_the_bits_of_one_on_threads():
     forecast = partial(
         agisdb.forecast, config={"simulation": {"years": 2}}, sources=300, total=True, probes=2
@@ -111,6 +114,7 @@ def test_a_forecast_on_workers_has_the_bits_of_one_on_threads():
     assert forecast(workers=2).equals(forecast(threads=1))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.cpu_count() < 2, reason="there is no other core")
 def test_another_process_compiles_what_this_one_will_need(tmp_path):
     """It runs in a folder whose numpy.py must not be imported."""

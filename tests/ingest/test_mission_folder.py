@@ -189,6 +189,7 @@ def test_a_folder_imported_twice_counts_once(cli, tmp_path):
     assert catalogue(database)["ra"].equals(before["ra"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lost", "reference"), [((0.4, 0.6), "series"), ((0.7, 1.1), "series"), ((0.4, 0.6), "none")]
 )

@@ -169,6 +169,7 @@ def test_a_prior_of_a_late_source_is_found(values, monkeypatch):
     assert list(fit(epochs(), catalogue(values)[-1:]).prior_dof.notna()) == [False] * (COUNT - 1) + [True]
 
 
+@pytest.mark.slow
 def test_orbits_and_a_forecast_of_other_stars_are_refused(values, monkeypatch):
     with pytest.raises(agisdb.InputError, match="not for orbit or auto"):
         fit(epochs(), catalogue(values), "auto")

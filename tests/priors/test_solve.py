@@ -62,6 +62,7 @@ def copy(tmp_path):
     return lambda database: agisdb.open(shutil.copytree(database.path, tmp_path / "copy.agis"))
 
 
+@pytest.mark.slow
 def test_the_solution_takes_the_frame_of_its_prior(joint, prior):
     rows = rows_of(joint)
     p, q, r = triad(rows.ra, rows.dec)
@@ -80,6 +81,7 @@ def test_a_stopped_solve_goes_on_with_its_prior_to_the_same_answer(start, prior,
     assert (rows_of(database)[DELTAS] - rows_of(joint)[DELTAS]).abs().max(axis=None) < 2e-4
 
 
+@pytest.mark.slow
 def test_total_errors_are_those_of_the_dense_inverse(joint, prior, copy):
     (source_ids, dense, _), database = dense_covariance(joint), copy(joint)
     exact = database.covariance(source_ids[:3])["covariance"].to_numpy().reshape(15, 15)
@@ -93,6 +95,7 @@ def test_total_errors_are_those_of_the_dense_inverse(joint, prior, copy):
         assert np.abs(ratios - 1).max(axis=None) < 3 / np.sqrt(2 * 64)  # three standard errors of 64 probes
 
 
+@pytest.mark.slow
 def test_quasars_keep_the_turns_that_they_know_better(start, copy):
     """Positions of 1 mas, 25 years before, fix the orientation now to 3 mas. Their turn becomes a spin."""
     database = copy(start)
@@ -103,6 +106,7 @@ def test_quasars_keep_the_turns_that_they_know_better(start, copy):
     assert rows[DELTAS[:2]].std().max() < 0.1 and rows[DELTAS[3:]].std().min() > 0.15
 
 
+@pytest.mark.slow
 def test_a_prior_raises_the_format_version_until_it_is_dropped(joint, copy, cli):
     database = copy(joint)
     versions = [read_table(joint.path / "state.duckdb", "meta")["format_version"][0].as_py()]

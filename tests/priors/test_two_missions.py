@@ -2,6 +2,7 @@ import pytest
 from two_missions import comparison
 
 
+@pytest.mark.slow
 def test_a_prior_gives_the_joint_solution_of_both_missions(tmp_path):
     found = comparison(tmp_path, 20, 2)
     assert (found[["values", "errors", "correlations", "forecast"]] < 0.01).all(axis=None)

@@ -28,6 +28,7 @@ def undescribed(database):
     return {(view, name) for view, name, text in rows if text in (None, descriptions.IMPORTED)}
 
 
+@pytest.mark.slow
 def test_every_column_of_a_mission_is_described(complete):
     assert not undescribed(complete)
     assert {"selection", "parallax_covariance", "global_totals"} < set(complete.table("views")["name"])
@@ -42,6 +43,7 @@ def test_every_column_of_epoch_astrometry_is_described_or_imported(refitted):
     assert not {name for _, name in missing} & {*refitted._session.observations.inputs, "residual_al"}
 
 
+@pytest.mark.slow
 def test_descriptions_are_comments(complete):
     comments = {
         (view, name): text
@@ -53,6 +55,7 @@ def test_descriptions_are_comments(complete):
     assert all(complete.table("SELECT comment FROM duckdb_views() WHERE NOT internal")["comment"])
 
 
+@pytest.mark.slow
 def test_totals_join_the_catalogue_and_the_errors(complete):
     query = """SELECT count(*), max(abs(normalised_parallax_total * parallax_error_total - delta_parallax))
                FROM errors JOIN catalogue USING (source_id)"""

@@ -80,6 +80,7 @@ def test_refusals_leave_nothing(unfinished, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["link"]
 
 
+@pytest.mark.slow
 def test_epoch_astrometry_refits_to_the_missions_catalogue(converged, tmp_path):
     converged.export(tmp_path / "e.parquet", layout="epochs")
     expected = propagate(catalogue(converged), 2017.5)
@@ -92,6 +93,7 @@ def test_epoch_astrometry_refits_to_the_missions_catalogue(converged, tmp_path):
     assert refit["astrometric_n_obs_al"].equals(expected["astrometric_n_obs_al"])
 
 
+@pytest.mark.slow
 def test_a_mission_folder_solves_to_the_same_catalogue(converged, tmp_path):
     converged.export(tmp_path / "mission", layout="mission")
     again = agisdb.import_files(tmp_path / "b.agis", tmp_path / "mission", threads=1)

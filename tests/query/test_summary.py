@@ -58,6 +58,7 @@ def test_a_good_fit_ends_with_its_summary_and_keeps_quiet(tiny, cli):
     assert f"gamma_minus_one         {value:.4g} ± {error:.2g}" in result.out
 
 
+@pytest.mark.slow
 def test_a_bias_is_shown_beside_the_scatter(tiny, tmp_path):
     """A basic angle that follows the Sun shifts all parallaxes by up to 0.874 of its amplitude."""
     sun = {"name": "sun", "basis": "fov * cos(spin_phase_rad) / 2", "value": 1.0}
@@ -73,6 +74,7 @@ def test_a_bias_is_shown_beside_the_scatter(tiny, tmp_path):
     assert "The mission is scaled by 0.0003" in page and "Caution" not in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", ["formal", "decay"])
 def test_a_wrong_basic_angle_is_named(copy, caplog, weights):
     copy.solve(config={"instrument": {"basic_angle_deg": 106.4}}, weights=weights, iterations=10, threads=1)
@@ -83,6 +85,7 @@ def test_a_wrong_basic_angle_is_named(copy, caplog, weights):
     assert "far worse" in status.summary()
 
 
+@pytest.mark.slow
 def test_the_command_line_and_the_report_show_each_caution_once(copy, cli, tmp_path):
     with writing(copy.path) as writer:
         writer.commit(writer.state.with_notes(cautions=["Mind <b>this</b>."]))
@@ -96,6 +99,7 @@ def test_the_command_line_and_the_report_show_each_caution_once(copy, cli, tmp_p
     assert page.count("add A to the blocks") == page.count("Mind &lt;b&gt;this") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", ["formal", "decay"])
 def test_a_misfit_across_scan_alone_is_found(tiny, weights):
     """Robust weights turn it into excess attitude noise, and the unit-weight error does not count it."""
@@ -107,6 +111,7 @@ def test_a_misfit_across_scan_alone_is_found(tiny, weights):
     assert ratio == pytest.approx((1 + (10 / 1.35) ** 2) ** 0.5, rel=0.15)
 
 
+@pytest.mark.slow
 def test_excess_noise_does_not_hide_a_misfit(tiny):
     database = tiny({"simulation": SMALL | {"excess_noise": {"fraction": 1, "mas": 2}}, "calibration": []})
     database.solve(**QUICK)
@@ -124,6 +129,7 @@ def test_real_data_with_some_binaries_keep_quiet(refitted):
     )
 
 
+@pytest.mark.slow
 def test_the_result_is_the_same_on_any_number_of_threads(clean, tmp_path):
     results = []
     for threads in (1, 3):

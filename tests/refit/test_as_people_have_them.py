@@ -251,6 +251,7 @@ def test_a_source_that_turns_up_again_is_fitted_whole(tmp_path, monkeypatch):
     assert agisdb.fit([frames[0][:40], *frames[1:], frames[0][40:]]) == agisdb.fit(frames) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_the_prerelease_gives_one_catalogue_from_all_that_holds_it(shared, tmp_path):
     (path,) = (shared / "dr4").glob("GAIA*.xml")

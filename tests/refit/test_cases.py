@@ -21,6 +21,7 @@ def fit(cli, shared, tmp_path):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "star"),
     [

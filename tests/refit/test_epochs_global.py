@@ -31,6 +31,7 @@ def exported(tmp_path_factory):
     return database
 
 
+@pytest.mark.slow
 def test_the_refit_gives_the_missions_catalogue(exported, tmp_path):
     path = tmp_path / "epochs.parquet"
     exported.export(path, layout="epochs")
@@ -44,6 +45,7 @@ def test_the_refit_gives_the_missions_catalogue(exported, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_an_offset_by_magnitude_and_a_wobble_are_recovered(exported, tmp_path):
     def spoiled(group):
         rows = group.observations

@@ -27,6 +27,7 @@ def binary():
     return rows, velocities_for(truth, zero_points=(0.0,)).to_pandas()
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_joint_fits_equal_those_of_kepmodel(shared, tmp_path):
     """Both files are read as they were published."""
@@ -57,6 +58,7 @@ def test_velocities_decide_the_node_and_give_zero_points(caplog):
         assert abs(row.semi_amplitude_primary - amplitude) < 3.5 * row.semi_amplitude_primary_error
 
 
+@pytest.mark.slow
 def test_velocities_find_orbits_that_the_transits_hardly_show():
     rows, truth = injected(made_up_cadences(), 12, 3, sizes=(0.05, 0.3), parallax=100.0)
     velocities = velocities_for(truth, count=30)
@@ -64,6 +66,7 @@ def test_velocities_find_orbits_that_the_transits_hardly_show():
     assert (found.astrometric_chi2_al + found.rv_chi2 < truth["chi2"] + np.sum(noise**2, axis=1)).all()
 
 
+@pytest.mark.slow
 def test_jitter_excuses_small_errors_but_not_wrong_times(binary, caplog):
     rows, velocities = binary
     error = velocities.radial_velocity_error[0]
@@ -72,6 +75,7 @@ def test_jitter_excuses_small_errors_but_not_wrong_times(binary, caplog):
     assert fit(rows, velocities.eval("obs_time_rv = obs_time_rv / 2"), jitter=True).flag_rv_misfit[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "factors, shift, message",
     [
@@ -89,6 +93,7 @@ def test_velocities_that_contradict_the_astrometry_get_a_warning(binary, caplog,
     assert len(caplog.records) == 1 and message in caplog.text
 
 
+@pytest.mark.slow
 def test_undeclared_metres_get_a_warning_and_leave_the_orbit_right(caplog):
     rows, truth = injected(made_up_cadences(1), 1, 0, parallax=200.0, inclination=60.0, **CLEAR)
     velocities = velocities_for(truth, zero_points=(0.0,)).to_pandas()
@@ -98,6 +103,7 @@ def test_undeclared_metres_get_a_warning_and_leave_the_orbit_right(caplog):
     assert np.abs(list(normalised_errors(found, truth).values())).max() < 3.5
 
 
+@pytest.mark.slow
 def test_velocities_that_are_not_used_get_a_warning(binary, caplog):
     rows, velocities = binary
     assert fit(rows, velocities.assign(source_id=5)).rv_n_obs.isna().all() and "none is used" in caplog.text

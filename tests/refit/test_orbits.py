@@ -34,6 +34,7 @@ def fit(rows, model="orbit", **options):
     return agisdb.fit(rows, model=model, progress=False, **options).to_pandas()
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_the_pre_release_gives_the_orbits_of_kepmodel():
     found = fit(PRERELEASE, "auto").set_index("source_id")
@@ -50,6 +51,7 @@ def test_the_pre_release_gives_the_orbits_of_kepmodel():
         assert [row[f"{name}_error"] for name in names] == pytest.approx(errors, rel=0.02)
 
 
+@pytest.mark.slow
 def test_elements_errors_and_correlations_equal_scipy():
     rows, truth = injected(CADENCES, 1, 0, inclination=120.0, pos_ascending_node=70.0, **CLEAR)
     (row,), sigma = fit(rows).to_dict("records"), rows["centroid_pos_error_al"].to_numpy()
@@ -70,6 +72,7 @@ def test_elements_errors_and_correlations_equal_scipy():
     assert row["uwe"] == pytest.approx(np.sqrt(2 * expected.cost / (len(rows) - 12)))
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_binaries_in_real_cadences_are_found_with_the_right_errors():
     rows, truth = injected(real_cadences(), 400, 0)
@@ -79,6 +82,7 @@ def test_binaries_in_real_cadences_are_found_with_the_right_errors():
     assert scatter == pytest.approx(np.ones(15), abs=0.2) and np.mean(scatter) == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [
@@ -104,6 +108,7 @@ def test_circular_face_on_orbits_have_a_size_and_no_angles():
     assert (found.t_periastron_error / found.period).between(0.03, 0.3).all()
 
 
+@pytest.mark.slow
 def test_a_period_beyond_the_data_or_the_search_is_flagged(caplog):
     assert not fit(injected(CADENCES, 8, 3, **CLEAR)[0]).filter(regex="flag_[pe]").any(axis=None)
     assert not caplog.text
@@ -123,6 +128,7 @@ def test_an_alias_is_flagged(caplog):
     assert sorted([row.period, row.second_period]) == pytest.approx([100 / 3, 50], rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_single_stars_have_uniform_false_alarm_probabilities_and_no_orbit():
     rows, _ = injected(real_cadences(), 1000, 4, semi_major_axis=0.0, noise=1.5)
@@ -131,12 +137,14 @@ def test_single_stars_have_uniform_false_alarm_probabilities_and_no_orbit():
     assert (fit(rows, "auto").solution_type == "5p").all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2])
 def test_bad_transits_make_no_orbit(count):
     rows = with_bad_transits(injected(CADENCES, 60, 5, semi_major_axis=0.0)[0], count, 20)
     assert (fit(rows, "auto").solution_type == "5p").all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [5, 7, 9])
 def test_auto_gives_the_linear_fit_where_that_is_right(size):
     rows = made_up(parameters=size, seed=size)
@@ -145,6 +153,7 @@ def test_auto_gives_the_linear_fit_where_that_is_right(size):
     pd.testing.assert_frame_equal(found[linear.columns], linear, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_jitter_is_the_noise_beyond_the_errors(caplog):
     rows, truth = injected(CADENCES, 60, 6, noise=3.0, **CLEAR)
     found = fit(rows, jitter=True)
@@ -154,6 +163,7 @@ def test_jitter_is_the_noise_beyond_the_errors(caplog):
     assert np.std(list(normalised_errors(fit(rows), truth).values())) > 2.5 and "--jitter" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights, most", [("decay", 1.3), ("huber", 2.2)])
 def test_robust_weights_set_outliers_aside(weights, most):
     """Under Huber's an outlier keeps a bounded pull."""
@@ -163,6 +173,7 @@ def test_robust_weights_set_outliers_aside(weights, most):
     assert np.std(list(robust.values())) < most and np.std(list(formal.values())) > 5
 
 
+@pytest.mark.slow
 def test_archive_weights_add_its_excess_noise(caplog):
     rows, _ = injected(CADENCES, 2, 8, **CLEAR)
     noisy = rows.append_column("agis_source_excess_noise", [np.full(len(rows), 0.5)])
@@ -172,6 +183,7 @@ def test_archive_weights_add_its_excess_noise(caplog):
     assert "excess noise contains the orbit" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["orbit", "auto"])
 def test_the_result_depends_on_neither_threads_nor_neighbours(model, monkeypatch):
     rows, _ = injected(CADENCES, 12, 9, sizes=(0.3, 5))
@@ -204,6 +216,7 @@ def test_hopeless_sources_keep_their_rows(cli, tmp_path, model, statuses):
     ]
 
 
+@pytest.mark.slow
 def test_progress_follows_the_search_and_not_the_reading(tmp_path, monkeypatch):
     monkeypatch.setattr(refitting, "SEARCHES_PER_TASK", 2)
     path, executor, shares = saved(injected(CADENCES, 8, 0)[0], tmp_path / "e.parquet"), Threads(1), []
@@ -212,6 +225,7 @@ def test_progress_follows_the_search_and_not_the_reading(tmp_path, monkeypatch):
     assert shares == [0.25, 0.5, 0.75, 1]
 
 
+@pytest.mark.slow
 def test_a_search_that_fails_stops_nothing():
     rows = injected(CADENCES, 2, 0, **CLEAR)[0].to_pandas()
     rows.loc[rows.source_id == FIRST_ID, "centroid_pos_al"] = 0.0

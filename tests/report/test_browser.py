@@ -47,6 +47,7 @@ def page(browser):
     page.close()
 
 
+@pytest.mark.slow
 def test_the_report_is_whole_by_itself_and_names_stay_text(page, tmp_path):
     effect = {"preset": "large_scale_al", "name": EFFECT, "interval_days": 200}
     settings = {"simulation": {"years": 1.5}, "attitude": {"order": 4}, "calibration": [effect]}
@@ -76,6 +77,7 @@ def test_the_report_is_whole_by_itself_and_names_stay_text(page, tmp_path):
     assert [url for url in page.asked if not url.startswith("data:")] == [address]
 
 
+@pytest.mark.slow
 def test_the_monitor_follows_commits_without_a_reload(page, epochs):
     database = epochs(NAME, ra0=10.0, dec0=20.0)
     with database.monitor(port=0) as monitor:

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from urllib.parse import urlsplit
 
+import pytest
+
 from agisdb.report import monitor as module
 
 
@@ -81,6 +83,7 @@ def test_a_port_in_use_or_out_of_range_is_one_message(epochs, cli):
     assert result.status == 2 and "from 0 to 65535" in result.err
 
 
+@pytest.mark.slow
 def test_the_command_prints_its_address_and_ends_on_ctrl_c(epochs):
     start = "import signal as s, agisdb.commands as c; s.signal(s.SIGINT, s.default_int_handler); c.main()"
     command = [sys.executable, "-c", start, "monitor", str(epochs().path), "--port", "0"]

@@ -21,6 +21,7 @@ assert (abs(ranked.parallax_7p - 2 * ranked.source_id) < 0.05).all()
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_stores_no_output_and_shows_what_it_claims(path, tmp_path, monkeypatch):
     for name in ("TMPDIR", "IPYTHONDIR", "JUPYTER_RUNTIME_DIR"):

@@ -21,6 +21,7 @@ def test_an_unsolved_mission_shows_only_its_sky(tiny, cli, tmp_path):
     assert "not solved" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_epoch_astrometry_without_positions_has_no_map_and_no_instrument(epochs, tmp_path):
     database = epochs()
     assert pictures(database.report(tmp_path / "before.html")) == set()
@@ -28,6 +29,7 @@ def test_epoch_astrometry_without_positions_has_no_map_and_no_instrument(epochs,
     assert pictures(database.report(tmp_path / "after.html")) == {"Source"}
 
 
+@pytest.mark.slow
 def test_a_large_database_is_sampled_and_says_so(solved_demo, tmp_path, monkeypatch):
     monkeypatch.setattr(reader, "MAX_SOURCES", 500)
     monkeypatch.setattr(reader, "MAX_OBSERVATIONS", 1)

@@ -136,6 +136,7 @@ def test_the_basic_angle_follows_its_truth(solved_demo, ax):
     assert np.ptp(middles[:, 1]) > 60
 
 
+@pytest.mark.slow
 def test_the_focal_plane_shows_a_fault_at_its_ccd_and_columns(tiny, ax):
     fault = {"name": "fault", "basis": "(fov = -1 AND ccd_row = 2 AND strip = 'AF3' AND mu > 1000)::INTEGER"}
     database = tiny({"simulation": {"inject": [fault | {"value": -0.3}]}, "calibration": []})
@@ -174,6 +175,7 @@ def test_the_track_is_erfas(solved_demo, ax):
     assert ax.xaxis_inverted()
 
 
+@pytest.mark.slow
 def test_a_missions_transits_are_drawn_along_the_real_scan_direction(tmp_path, ax):
     database = agisdb.simulate(tmp_path / "gaia.agis", "gaia", sources=3, config={"simulation": {"years": 1}})
     database.solve("S")
@@ -213,6 +215,7 @@ def test_a_source_without_a_position_has_residuals_but_no_track(epochs, ax):
         database.plot.track(ax)
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_a_legend(tiny, ax):
     name = r"_$\nonsense{$ o'brien; --"
     database = tiny({"calibration": [{"preset": "large_scale_al", "name": name, "interval_days": 200}]})
@@ -248,6 +251,7 @@ def test_a_logarithmic_axis_has_three_labels_or_more_and_all_are_true(span, ax):
     assert len({text.get_text() for text in shown}) == len(shown) >= 3
 
 
+@pytest.mark.slow
 def test_a_histogram_leaves_far_errors_out_of_its_edge_bins_and_says_so(tiny, ax):
     binaries = {"fraction": 0.05, "semi_major_axis_mas": [20, 30], "period_days": [360, 370]}
     database = tiny(
@@ -260,6 +264,7 @@ def test_a_histogram_leaves_far_errors_out_of_its_edge_bins_and_says_so(tiny, ax
     assert [text.get_text() for text in ax.texts] == [f"{(values.abs() > edges[-1]).sum()} off scale"]
 
 
+@pytest.mark.slow
 def test_rounding_noise_is_named_and_left_out_of_the_report(tiny, ax, tmp_path, monkeypatch):
     monkeypatch.setattr("agisdb.report.document.DPI", 30)
     exact = {"simulation": {"noise": False, "inject": []}, "attitude": {"initial_error_mas": 0}}

@@ -113,6 +113,7 @@ def test_each_file_of_a_source_has_its_own_zero_point(tmp_path):
     assert read([*paths, saved(tmp_path / "c.csv", f"{HEADER}2,5,1,1\n")])["instrument"] == ["a", "b", ""]
 
 
+@pytest.mark.slow
 def test_spaces_make_no_new_instrument(tmp_path):
     rows = [f"1,{2800 + k},1.5,0.25,{name}" for k, name in enumerate(["HARPS N", "HARPS\xa0N", "HARPS  N "])]
     path = saved(tmp_path / "rv.csv", "\n".join([f"{HEADER.strip()},ins_name", *rows]))

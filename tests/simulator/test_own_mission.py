@@ -99,6 +99,7 @@ def test_the_phases_and_the_sense_of_the_precession(sense):
     assert (first.inv() * second).as_rotvec(degrees=True) == pytest.approx([0, 0, 40], abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "strips", "seed", "mappers"), [(9, 14, 0, True), (3, 4, 1, True), (5, 2, 2, False)]
 )
@@ -131,6 +132,7 @@ def test_any_focal_plane_and_law_are_simulated_solved_and_forecast_alike(
     assert exact.sql(query).fetchall()[0][0] < 1e-4
 
 
+@pytest.mark.slow
 def test_nothing_is_observed_during_a_slew(tmp_path, caplog):
     table = pd.concat([law_table()[:900], law_table(precession_phase_deg=120.0)[900:]])
     with caplog.at_level(logging.WARNING, "agisdb"):
@@ -212,6 +214,7 @@ def normalised_errors(database):
 KNOWN_ATTITUDE = {"attitude": {"initial_error_mas": 0}, "calibration": []}
 
 
+@pytest.mark.slow
 def test_two_missions_on_one_sky_have_one_truth_and_independent_noise(tiny):
     first = tiny(KNOWN_ATTITUDE)
     twin, later = (
@@ -231,6 +234,7 @@ def test_two_missions_on_one_sky_have_one_truth_and_independent_noise(tiny):
         assert other.normalised_parallax.std() == pytest.approx(1, abs=0.12)
 
 
+@pytest.mark.slow
 def test_the_same_stars_in_2015_and_2045_do_not_share_their_noise(tiny):
     one, other = (
         normalised_errors(tiny(KNOWN_ATTITUDE | {"simulation": {"start_year": year}}))
@@ -245,6 +249,7 @@ def test_the_same_stars_in_2015_and_2045_do_not_share_their_noise(tiny):
     assert len(seeds) == 3
 
 
+@pytest.mark.slow
 def test_a_prior_that_is_the_truth_gets_a_caution_and_a_mock_catalogue_gets_none(tiny, tmp_path):
     mock = agisdb.forecast(sources=300, draw=True, out=tmp_path / "mock.parquet").to_pandas()
     without_truth = mock.drop(columns=[name for name in mock if name.startswith("true_")])

@@ -127,6 +127,7 @@ def test_a_users_sources(tmp_path):
         Simulated({"sky": str(tmp_path / "stars.csv")}, sources=3)
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_real_sources_orbit_and_gaps(shared):
     files = {

@@ -49,6 +49,7 @@ def test_a_table_in_the_settings_is_as_its_file(tmp_path):
     assert held == filed and sorted(held["ra"].to_pylist()) == pytest.approx(sorted(RA))
 
 
+@pytest.mark.slow
 def test_a_table_on_the_command_line(cli, tmp_path):
     (tmp_path / "a.csv").write_text("source_id,ra,dec\n71,42,-31.5\n72,300.5,10\n")
     rows = cli("predict", tmp_path / "a.csv", "--end", 2015, "--format", "csv").out.splitlines()

@@ -102,6 +102,7 @@ def test_the_extended_mission_as_esa_forecast_it():
         assert predicted.scan_pos_angle[nearest] == pytest.approx(angle, abs=0.005)
 
 
+@pytest.mark.slow
 def test_the_simulated_gaia_makes_the_predicted_transits():
     settings = {"start_year": 2016.9, "years": 0.4, "sky": "uniform", "magnitudes": [14, 20]}  # no gates
     mission = Simulated(settings, preset="gaia", sources=8)

@@ -47,6 +47,7 @@ def assert_recovered(database, effects):
     return found
 
 
+@pytest.mark.slow
 def test_effects_are_recovered_without_noise(tmp_path):
     database = solved(mission(tmp_path / "m.agis", EFFECTS, random(EFFECTS), RARE_INJECTIONS, gates=GATES))
     found = assert_recovered(database, EFFECTS)
@@ -56,6 +57,7 @@ def test_effects_are_recovered_without_noise(tmp_path):
     assert abs(np.where(across.strip.str.startswith("AF"), 2, 1) @ across.value) < 1e-11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "others",
     [
@@ -74,6 +76,7 @@ def test_the_small_scale_keeps_what_no_large_scale_describes(tmp_path, others):
     assert found.delta.abs().max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_small_scale_in_colour_is_bound_only_by_a_large_scale_in_colour(tmp_path):
     small = {"name": "fine", "cells": ["strip", "column"], "columns_per_cell": 500, "basis": "nu_eff - 1.43"}
     model = [*LARGE_SCALE, COLOUR, small]
@@ -83,6 +86,7 @@ def test_a_small_scale_in_colour_is_bound_only_by_a_large_scale_in_colour(tmp_pa
     assert found.delta.abs().max() < 1e-4
 
 
+@pytest.mark.slow
 def test_with_noise_the_errors_are_as_stated(tmp_path):
     database = mission(tmp_path / "m.agis", EFFECTS, random(EFFECTS), gates=GATES, noise=True)
     found = compared(solved(database, tolerance_mas=1e-3))
@@ -91,6 +95,7 @@ def test_with_noise_the_errors_are_as_stated(tmp_path):
     assert np.sqrt((normalised**2).groupby(found.effect).mean()).max() < 2
 
 
+@pytest.mark.slow
 def test_the_terms_of_the_scan_rate_are_recovered(tmp_path):
     model = [{"preset": "speed_mismatch"}, {"preset": "gate_e2", "frozen": False, "value": 0}]
     injected = [{"preset": "speed_mismatch", "rms": 1e-3}, {"preset": "gate_e2", "value": 2e-3}]
@@ -114,6 +119,7 @@ def test_harmonics_of_the_basic_angle_are_recovered(tmp_path):
     assert found == pytest.approx({f"basic_angle_{name}": value for name, value in truth.items()}, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_colour_term_is_diagnosed_then_applied_then_diagnosed(tmp_path):
     database = mission(tmp_path / "m.agis", [COLOUR | {"diagnostic": True}], [COLOUR | {"value": 0.5}])
     for diagnostic in (True, False, True):
@@ -124,6 +130,7 @@ def test_a_colour_term_is_diagnosed_then_applied_then_diagnosed(tmp_path):
         assert harm > 0.01 if diagnostic else harm < 1e-4
 
 
+@pytest.mark.slow
 def test_an_effect_that_repeats_the_attitude_does_no_harm(tmp_path):
     basis = ["1", "mission_fraction"]
     database = solved(mission(tmp_path / "m.agis", [{"name": "turn", "basis": basis}], []))

@@ -23,6 +23,7 @@ def database(original, tmp_path):
     return agisdb.open(shutil.copytree(original.path, tmp_path / "copy.agis"))
 
 
+@pytest.mark.slow
 def test_unchanged_effects_keep_their_values_and_frozen_ones_stay(database):
     before = database.sql(VALUES).fetchall()
     database.configure({"calibration": [COLOUR, LARGE_SCALE[0] | {"frozen": True}]})
@@ -35,6 +36,7 @@ def test_unchanged_effects_keep_their_values_and_frozen_ones_stay(database):
     assert set(database.sql(VALUES).fetchall()) == {(0.0,)}
 
 
+@pytest.mark.slow
 def test_empty_cells_and_duplicates_are_named(database, caplog):
     again = {"name": "again", "basis": "2 * (nu_eff - 1.43)"}
     solved(database, config={"calibration": [*LARGE_SCALE, COLOUR, again]})
@@ -46,6 +48,7 @@ def test_empty_cells_and_duplicates_are_named(database, caplog):
     assert set(database.sql(empty).fetchall()) == {("SM1", -1, 0, None), ("SM2", 1, 0, None)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("effect", "cause"),
     [

@@ -42,6 +42,7 @@ def test_a_constant_along_scan_is_the_attitudes(tiny, caplog):
     assert caution in caplog.messages
 
 
+@pytest.mark.slow
 def test_a_basic_angle_that_follows_the_sun_is_the_parallaxes_and_the_attitudes(tiny):
     database = solved(tiny, {"name": "mine", "basis": PARALLAX_LIKE}, scale=NARROW)
     ((status, error),) = statuses(database)
@@ -51,6 +52,7 @@ def test_a_basic_angle_that_follows_the_sun_is_the_parallaxes_and_the_attitudes(
     assert 0.85 * factor < float(caution.split("factor of ")[1].split()[0]) < 1.05 * factor
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_the_parallax_factor_is_the_sources(shared, tmp_path):
     config = {"calibration": [{"name": "mine", "basis": "parallax_factor_al"}]}
@@ -61,6 +63,7 @@ def test_the_parallax_factor_is_the_sources(shared, tmp_path):
     assert any("'mine': the sources can take it up" in text for text in database.status().cautions)
 
 
+@pytest.mark.slow
 def test_a_harmonic_of_the_basic_angle_is_named(tiny):
     database = solved(tiny, blocks="SAG", scale=0.002, sources=400, globals={"basic_angle_harmonics": 2})
     named = database.sql("SELECT name FROM global_parameters WHERE status != 'ok'").fetchall()
@@ -68,6 +71,7 @@ def test_a_harmonic_of_the_basic_angle_is_named(tiny):
     assert "basic_angle_cos_1" in database.status().cautions[0]
 
 
+@pytest.mark.slow
 def test_presets_and_healthy_effects_pass_in_silence(tiny):
     database = solved(tiny, *HEALTHY)
     assert database.status().cautions == []

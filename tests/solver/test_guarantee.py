@@ -62,6 +62,7 @@ def spoil_table(monkeypatch, factor):
     monkeypatch.setattr(TableOperator, "from_rows", spoilt)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1.5, -1, "noise", 1.02, 0.5, -1e6, np.nan])
 def test_a_spoilt_table_costs_passes_but_not_the_answer(start, by_cg, tmp_path, monkeypatch, factor):
     spoil_table(monkeypatch, factor)
@@ -72,6 +73,7 @@ def test_a_spoilt_table_costs_passes_but_not_the_answer(start, by_cg, tmp_path, 
     assert largest_difference_uas(database, by_cg) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1.5, -1, "noise"])
 def test_a_spoilt_table_does_not_harm_total_errors(by_cg, tmp_path, monkeypatch, factor):
     database = copy_of(by_cg, tmp_path)
@@ -88,6 +90,7 @@ def test_a_spoilt_table_does_not_harm_total_errors(by_cg, tmp_path, monkeypatch,
     assert errors() == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_breakdown_is_no_result(by_cg, tmp_path, monkeypatch):
     database = copy_of(by_cg, tmp_path)
     multiply = PassOperator.multiply
@@ -101,6 +104,7 @@ def test_a_breakdown_is_no_result(by_cg, tmp_path, monkeypatch):
         database.solve("SA", weights="huber")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["si", "hybrid"])
 def test_the_first_step_that_raises_the_objective_is_not_committed(start, tmp_path, monkeypatch, scheme):
     database, move = copy_of(start, tmp_path), Estimate.move
@@ -110,6 +114,7 @@ def test_the_first_step_that_raises_the_objective_is_not_committed(start, tmp_pa
     assert len(log_of(database)) == 1
 
 
+@pytest.mark.slow
 def test_exact_parallaxes_of_a_prior_do_not_end_the_solve(start, tmp_path):
     database = copy_of(start, tmp_path)
     query = """SELECT source_id, ref_epoch, COLUMNS('^true_(ra|dec|parallax|pm.*)$') AS '\\1',
@@ -130,6 +135,7 @@ def test_a_converged_solve_is_confirmed_in_one_pass_however_often(start, tmp_pat
         assert (again.step, again.passes, again.stop_reason) == ("two-level", 1, "converged")
 
 
+@pytest.mark.slow
 def test_a_diagnostic_effect_is_solved_to_its_end_or_says_so(tmp_path, monkeypatch):
     database = mission(tmp_path / "m.agis", [COLOUR | {"diagnostic": True}], [COLOUR | {"value": 0.5}])
     query = "SELECT value, status FROM calibration"
@@ -141,6 +147,7 @@ def test_a_diagnostic_effect_is_solved_to_its_end_or_says_so(tmp_path, monkeypat
     assert any("diagnostic effects ('colour')" in text for text in database.status().cautions)
 
 
+@pytest.mark.slow
 def test_a_solve_that_has_not_converged_does_not_blame_the_model(start, tmp_path, monkeypatch, cli):
     monkeypatch.setattr(solving, "MAX_ITERATIONS", 2)
     result = cli("solve", copy_of(start, tmp_path).path, "--scheme", "si", "--weights", "formal")
@@ -159,6 +166,7 @@ def test_knots_that_outnumber_the_observations_are_refused_before_any_work(start
         agisdb.simulate(tmp_path / "close.agis", config=close, sources=200)
 
 
+@pytest.mark.slow
 def test_the_prior_on_weak_coefficients_leaves_the_errors_of_a_dense_inverse(tmp_path):
     """The dense inverse has no such prior. Three quasars and a late epoch also try the frame rotator."""
     config = {"simulation": {"years": 1.2}, "attitude": {"knot_interval_s": 40_000}}
@@ -170,6 +178,7 @@ def test_the_prior_on_weak_coefficients_leaves_the_errors_of_a_dense_inverse(tmp
     assert np.sqrt(found.diagonal()[2::5]) == pytest.approx(np.sqrt(dense.diagonal()[2:30:5]), rel=0.01)
 
 
+@pytest.mark.slow
 def test_sky_mappers_hold_the_origin_across_scan_where_they_alone_measure_it(tiny):
     effects = [{"preset": "large_scale_al", "interval_days": 600}, {"preset": "large_scale_ac"}]
     database = tiny(
@@ -180,6 +189,7 @@ def test_sky_mappers_hold_the_origin_across_scan_where_they_alone_measure_it(tin
     assert database.sql(query).fetchall()[0][0] < 4
 
 
+@pytest.mark.slow
 def test_a_turn_of_the_frame_that_spoils_the_fit_is_not_committed(start, tmp_path, monkeypatch):
     def spoilt(system, _):
         system.estimate.move(np.full(system.unknowns.size, 1e3))
@@ -191,6 +201,7 @@ def test_a_turn_of_the_frame_that_spoils_the_fit_is_not_committed(start, tmp_pat
     assert not len(log_of(database))
 
 
+@pytest.mark.slow
 def test_a_diagnostic_effect_that_repeats_the_attitude_is_undetermined(tiny):
     effects = [
         {"name": "constant", "diagnostic": True},
@@ -204,6 +215,7 @@ def test_a_diagnostic_effect_that_repeats_the_attitude_is_undetermined(tiny):
     assert any("do not determine the effect 'constant'" in text for text in database.status().cautions)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["two-level", "cg"])
 def test_a_mission_whose_rounding_moves_the_sources_converges(tiny, scheme):
     database = tiny({"simulation": {"years": 0.2}}, sources=200)
@@ -211,6 +223,7 @@ def test_a_mission_whose_rounding_moves_the_sources_converges(tiny, scheme):
     assert database.solve(weights="formal", scheme=scheme, iterations=40).stop_reason == "converged"
 
 
+@pytest.mark.slow
 def test_the_frame_of_a_prior_that_outweighs_the_observations_gets_no_caution(tiny, tmp_path):
     """Positions from 50 years before give the sources a far better spin than they give the attitude."""
     earlier = tiny({"simulation": {"years": 2, "start_year": 1990.0}}, sources=200)
@@ -221,6 +234,7 @@ def test_the_frame_of_a_prior_that_outweighs_the_observations_gets_no_caution(ti
     assert not any("sets the frame" in text for text in later.status().cautions)
 
 
+@pytest.mark.slow
 def test_cells_with_one_observation_do_not_free_the_origin(tiny):
     """The mission ends two days into its last interval."""
     effect = {"preset": "large_scale_al", "interval_days": 182}

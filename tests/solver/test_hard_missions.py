@@ -19,6 +19,7 @@ def verdict_on(name, shared, folder):
     return judged(database, **dict(re.findall(r"--(\w+) (\w+)", first))), database
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 @pytest.mark.parametrize("name", [*HARD, "monthly-calibration"])
 def test_a_hard_mission_converges_in_few_passes(name, shared, tmp_path):
@@ -26,6 +27,7 @@ def test_a_hard_mission_converges_in_few_passes(name, shared, tmp_path):
     assert verdict.is_quick, verdict
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_a_mission_that_is_too_thin_is_refused_before_its_first_step(shared, tmp_path):
     verdict, database = verdict_on("one-strip", shared, tmp_path)
@@ -33,12 +35,14 @@ def test_a_mission_that_is_too_thin_is_refused_before_its_first_step(shared, tmp
     assert not database.sql("FROM iterations").fetchall()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(len(preset_names())))
 def test_a_random_mission_of_each_preset(seed):
     verdict = try_seed(seed)
     assert verdict.is_quick, (draw(seed), verdict)
 
 
+@pytest.mark.slow
 def test_the_real_law_has_no_transits_opposite_a_field_beside_its_jumps(tmp_path):
     mission = draw(19)
     database = agisdb.simulate(tmp_path / "gaia.agis", mission.preset, config=mission.config)

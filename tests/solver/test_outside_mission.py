@@ -20,6 +20,7 @@ def vectors(table):
     return r, p, q, p * table[["pmra"]].to_numpy() + q * table[["pmdec"]].to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_it_is_solved_to_a_fraction_of_a_microarcsecond(shared, tmp_path, cli):
     folder, path = shared / "mission-erfa", tmp_path / "erfa.agis"

@@ -41,6 +41,7 @@ def test_a_mission_whose_truth_is_the_law(shared, tmp_path, caplog):
     assert caplog.text == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degrees", [4, 15, 60])
 def test_a_noise_free_simulation_is_solved_on_any_knots(tmp_path, caplog, degrees):
     sources, scale = (1200 if degrees == 4 else 400), 0.0003
@@ -109,6 +110,7 @@ def test_an_interpolated_series_is_exact_up_to_its_gaps():
     assert np.abs(lengths - 1).max() < 0.5
 
 
+@pytest.mark.slow
 def test_the_length_is_held_so_that_a_quaternion_errs_no_more_than_three_angles(tmp_path):
     errors = []
     for reference in ("law", "none"):
@@ -124,6 +126,7 @@ def test_the_length_is_held_so_that_a_quaternion_errs_no_more_than_three_angles(
     assert errors[1] == pytest.approx(errors[0], rel=0.01)
 
 
+@pytest.mark.slow
 def test_solving_the_sources_alone_keeps_the_attitude(tiny):
     database = tiny()
     before = database.sql("SELECT qx, qy, qz, qw FROM attitude").fetchall()

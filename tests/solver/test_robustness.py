@@ -34,6 +34,7 @@ def assert_sound(database):
     assert one(database, worst)[0] < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_outliers_and_noisy_sources_in_a_mission_from_elsewhere(shared, tmp_path):
     origin, catalogues = shared / "mission-erfa", {}
@@ -59,6 +60,7 @@ def test_outliers_and_noisy_sources_in_a_mission_from_elsewhere(shared, tmp_path
         )
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_sources_that_cannot_be_solved_stop_nothing(shared, tmp_path):
     folder = shutil.copytree(shared / "mission-erfa", tmp_path / "mission", copy_function=shutil.copyfile)
@@ -83,6 +85,7 @@ def test_sources_that_cannot_be_solved_stop_nothing(shared, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_jitter_shows_in_the_attitude_noise_and_not_in_the_sources(tiny):
     jitter = {"day": 200, "length_days": 60, "al_mas": 1.0, "ac_mas": 4.0}
     database = tiny({"simulation": {"jitter": [jitter], "outliers": FAULTS["outliers"]}})
@@ -100,6 +103,7 @@ def test_jitter_shows_in_the_attitude_noise_and_not_in_the_sources(tiny):
     assert database.find_events().num_rows == 0
 
 
+@pytest.mark.slow
 def test_a_faint_jitter_is_not_blamed_on_the_bright_stars(tmp_path):
     simulation = {"years": 1.5, "jitter": [{"day": 0, "length_days": 547, "al_mas": 0.1}]}
     database = agisdb.simulate(
@@ -116,6 +120,7 @@ def test_a_clean_mission_has_no_attitude_noise(solved_demo):
     assert one(solved_demo, "SELECT max(COLUMNS('excess_noise_')) FROM attitude_noise") == (0, 0, 0)
 
 
+@pytest.mark.slow
 def test_huber_stands_up_to_outliers_as_decay_does(tiny):
     scatter = {}
     for weights in ("decay", "huber"):
@@ -141,6 +146,7 @@ def test_gaps_and_a_start_that_is_far_worse_than_stated(tiny):
     assert database.find_events().num_rows == 0
 
 
+@pytest.mark.slow
 def test_other_knots_and_segments(tiny, tmp_path):
     whole = tiny()
     whole.configure({"attitude": {"order": 5, "knot_interval_s": 8000, "min_transits_per_interval": 100}})
@@ -157,6 +163,7 @@ def test_other_knots_and_segments(tiny, tmp_path):
         assert np.abs(difference).max() < 0.01
 
 
+@pytest.mark.slow
 def test_a_mission_too_sparse_names_the_setting_and_a_value_that_solves(tiny):
     database = tiny()
     with pytest.raises(AgisError, match=r"attitude is undetermined.*attitude\.knot_interval_s") as refusal:
@@ -168,6 +175,7 @@ def test_a_mission_too_sparse_names_the_setting_and_a_value_that_solves(tiny):
     )
 
 
+@pytest.mark.slow
 def test_short_knots_are_not_refused_while_transits_overlap(tiny):
     last = tiny().solve(config={"attitude": {"knot_interval_s": 8000}}, iterations=1)
     assert last.stop_reason == "iteration limit"

@@ -29,6 +29,7 @@ def by_cg(start, tmp_path_factory):
     return database, database.solve("SAG", scheme="cg", weights="formal")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "order"),
     [("hybrid", "S[ACG]"), ("hybrid", "jacobi"), ("asi", "S[ACG]"), ("asi", "SACG"), ("si", "S[ACG]")],
@@ -40,6 +41,7 @@ def test_every_scheme_reaches_the_same_solution(start, by_cg, tmp_path, scheme, 
     assert np.abs(errors_uas(database) - errors_uas(by_cg[0])).max() < 0.1
 
 
+@pytest.mark.slow
 def test_jacobi_iterations_lower_the_objective(start, tmp_path):
     seen = []
     database = copy_of(start, tmp_path / "jacobi.agis")
@@ -47,6 +49,7 @@ def test_jacobi_iterations_lower_the_objective(start, tmp_path):
     assert seen[-1].objective < 1e-2 * seen[0].objective and seen[-1].stop_reason == "iteration limit"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "counts"), [("hybrid", (1, 6, 7)), ("two-level", (1, 2, 2))])
 def test_a_solve_in_pieces_ends_where_a_whole_one_does(start, tmp_path, scheme, counts):
     whole, pieces = copy_of(start, tmp_path / "whole.agis"), copy_of(start, tmp_path / "pieces.agis")
@@ -59,6 +62,7 @@ def test_a_solve_in_pieces_ends_where_a_whole_one_does(start, tmp_path, scheme, 
     assert (again.iteration, again.passes, again.stop_reason) == (last.iteration + 1, 1, "converged")
 
 
+@pytest.mark.slow
 def test_the_coarse_correction_saves_passes_and_changes_nothing(tiny, tmp_path, monkeypatch):
     config = {"simulation": {"sky": "galaxy", "years": 3}, "attitude": {"order": 6}, "calibration": []}
     corrected = tiny(config, sources=600)
@@ -86,6 +90,7 @@ def test_options_that_cannot_work_are_refused(start, cli, arguments, message):
     assert result.status == 2 and message in result.err
 
 
+@pytest.mark.slow
 def test_weights_that_are_frozen_at_the_cap_bring_a_caution(tiny, monkeypatch, caplog):
     database = tiny({"simulation": {"outliers": {"fraction": 0.01}}, "calibration": []}, sources=200)
     with monkeypatch.context() as patch:
@@ -97,6 +102,7 @@ def test_weights_that_are_frozen_at_the_cap_bring_a_caution(tiny, monkeypatch, c
     assert not any("not settled" in text for text in database.status().cautions)
 
 
+@pytest.mark.slow
 def test_the_objective_of_conjugate_steps_is_the_sum_over_the_residuals(tiny, tmp_path):
     """With the sources fitted. From far off, the linear prediction errs by more than is left at the end."""
     far = {"simulation": {"source_error_mas": 1e4}, "attitude": {"initial_error_mas": 1e4}, "calibration": []}

@@ -73,6 +73,7 @@ def values(database, effect):
     return database.sql(f"FROM calibration WHERE effect = '{effect}' ORDER BY degree").df()
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_a_wave_in_an_outside_mission_is_recovered_and_leaves_the_sources_right(shared, tmp_path):
     folder = with_wave(shared / "mission-erfa", tmp_path / "mission")
@@ -162,6 +163,7 @@ def waved(tmp_path_factory):
     return database, config
 
 
+@pytest.mark.slow
 def test_an_injected_wave_is_solved_within_the_errors_that_a_forecast_gives(waved):
     database, config = waved
     found = values(database, "gravitational_wave")
@@ -172,6 +174,7 @@ def test_an_injected_wave_is_solved_within_the_errors_that_a_forecast_gives(wave
     assert not forecast.parallax_bias.any()
 
 
+@pytest.mark.slow
 def test_the_bias_of_an_unsolved_wave_is_forecast(tiny):
     inject = [
         WAVE | {"value": STRAINS_MAS},
@@ -189,6 +192,7 @@ def test_the_bias_of_an_unsolved_wave_is_forecast(tiny):
         assert np.std(ours - theirs) < 0.02 * np.std(theirs)
 
 
+@pytest.mark.slow
 def test_a_spin_of_the_bright_stars_ends_in_their_proper_motions(tiny):
     spin = np.array([0.1, -0.3, 0.2])
     inject = [{"preset": "frame_spin", "brighter_than": 15, "value": spin.tolist()}]
@@ -201,6 +205,7 @@ def test_a_spin_of_the_bright_stars_ends_in_their_proper_motions(tiny):
         assert found[name].to_numpy() == pytest.approx(np.sum(expected * axis, axis=1), abs=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "effect",
     [
@@ -222,6 +227,7 @@ def test_an_effect_that_the_sources_or_the_frame_take_up_is_called_undetermined(
     assert "The data do not determine" in caplog.text and forecast["spin_0_error_total"].null_count == 300
 
 
+@pytest.mark.slow
 def test_a_wave_is_solved_in_epoch_astrometry(tiny, tmp_path):
     simulation = {"inject": [WAVE | {"value": STRAINS_MAS}], "noise": False, "scale": 1}
     mission = tiny(
@@ -244,6 +250,7 @@ def test_a_wave_is_solved_in_epoch_astrometry(tiny, tmp_path):
     assert database.sql(query).fetchall()[0] == pytest.approx(mission.sql(query).fetchall()[0], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_geometry_of_the_residuals_is_that_of_the_equations_and_of_erfa(waved):
     database, _ = waved
     one = database.sql("SELECT max(source_id) FROM sources").fetchall()[0][0]
@@ -265,6 +272,7 @@ def test_the_geometry_of_the_residuals_is_that_of_the_equations_and_of_erfa(wave
     assert rows.sun_angle_deg.to_numpy() == pytest.approx(angles, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_window_class_is_a_column_of_residuals_and_of_expressions(tiny):
     effect = {"name": "window", "basis": "fov * window_class"}
     simulation = {"window_edges": [15], "inject": [effect | {"value": 0.3}], "noise": False}
@@ -275,6 +283,7 @@ def test_the_window_class_is_a_column_of_residuals_and_of_expressions(tiny):
     assert 0.9 < database.sql(query).fetchall()[0][0] < 1
 
 
+@pytest.mark.slow
 def test_only_a_database_with_an_effect_on_the_sky_has_the_new_format(waved, tmp_path):
     def stated_format():
         with duckdb.connect(database.path / "state.duckdb", read_only=True) as state:
@@ -325,6 +334,7 @@ def test_a_bad_effect_gets_one_message_before_any_long_work(tiny, effect, messag
         agisdb.forecast(config=config, total=True)
 
 
+@pytest.mark.slow
 def test_a_frozen_wave_removes_the_injected_one(tiny):
     wave = WAVE | {"value": STRAINS_MAS}
     config = {
@@ -339,6 +349,7 @@ def test_a_frozen_wave_removes_the_injected_one(tiny):
     )
 
 
+@pytest.mark.slow
 def test_an_injection_that_moves_nothing_or_too_fast_for_a_forecast_gets_a_warning(tiny, caplog):
     inject = [{"preset": "frame_spin", "value": 0.1}, WAVE | {"period_days": 0.03, "value": 1.0}]
     inject.append(WAVE | {"name": "slow", "period_days": 2, "value": 1.0})

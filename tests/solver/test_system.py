@@ -40,6 +40,7 @@ def halfway(request, tmp_path_factory):
     return database, system, source_ids, normal, rhs
 
 
+@pytest.mark.slow
 def test_the_right_hand_side_and_the_product_are_those_of_the_schur_complement(halfway):
     _, system, source_ids, normal, rhs = halfway
     s, y = slice(5 * len(source_ids)), slice(5 * len(source_ids), None)
@@ -53,6 +54,7 @@ def test_the_right_hand_side_and_the_product_are_those_of_the_schur_complement(h
     assert np.abs(system.look() - reduced).max() < 1e-8 * np.abs(reduced).max()
 
 
+@pytest.mark.slow
 def test_the_converged_solution_is_the_dense_least_squares_solution(halfway):
     database, system, source_ids, normal, rhs = halfway
     query = "SELECT source_id, parallax, pmra, pmdec, ra, dec FROM catalogue"
@@ -85,6 +87,7 @@ def test_the_converged_solution_is_the_dense_least_squares_solution(halfway):
         )  # but for the frame
 
 
+@pytest.mark.slow
 def test_the_coarse_correction_inverts_the_complement_of_its_patches(monkeypatch):
     monkeypatch.setattr(coarse, "LEAST_STRETCHES", 1)
     rng, rows, patches = np.random.default_rng(3), 2000, 9

@@ -53,6 +53,7 @@ def passes_of(database):
     return database.sql("SELECT sum(passes) FROM iterations").fetchall()[0][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [4, 6])
 @pytest.mark.parametrize(("reference", "tolerance"), [("none", 1e-4), ("law", 0.02)])
 def test_the_table_is_that_of_the_plain_statement(tiny, monkeypatch, reference, order, tolerance):
@@ -97,6 +98,7 @@ def by_hybrid(start, once):
     return once("by_hybrid", make)
 
 
+@pytest.mark.slow
 def test_the_default_reaches_the_answer_of_the_full_model_in_few_passes(start, by_hybrid, tmp_path):
     database, seen = copy_of(start, tmp_path / "two.agis"), []
     last = database.solve("SACG", weights="formal", callback=seen.append)
@@ -106,6 +108,7 @@ def test_the_default_reaches_the_answer_of_the_full_model_in_few_passes(start, b
     assert not list((database.path / "scratch").glob("*"))
 
 
+@pytest.mark.slow
 def test_robust_weights_take_few_tables(start, tmp_path, monkeypatch):
     database, written = copy_of(start, tmp_path / "robust.agis"), []
     begin = TableFiles.begin
@@ -116,6 +119,7 @@ def test_robust_weights_take_few_tables(start, tmp_path, monkeypatch):
     assert database.sql("SELECT max(excess_noise_al) FROM attitude_noise").fetchall() == [(0,)]
 
 
+@pytest.mark.slow
 def test_the_table_is_symmetric_and_solves_nearly_as_the_passes_do(by_hybrid):
     with on_two_levels(by_hybrid, "SACG") as system:
         drawn = np.random.default_rng(2).normal(size=(2, system.unknowns.size))
@@ -140,6 +144,7 @@ def test_a_streamed_table_gives_the_same_bits_as_a_mapped_one(start, tmp_path, m
     assert np.array_equal(errors_uas(mapped), errors_uas(streamed))
 
 
+@pytest.mark.slow
 def test_cutting_heavy_transits_saves_passes(tiny, tmp_path, monkeypatch):
     fine = tiny({"simulation": {"sky": "galaxy"}}, sources=600)
     whole = copy_of(fine, tmp_path / "whole.agis")
@@ -149,6 +154,7 @@ def test_cutting_heavy_transits_saves_passes(tiny, tmp_path, monkeypatch):
     assert passes_of(fine) < 0.7 * passes_of(whole)
 
 
+@pytest.mark.slow
 def test_the_default_goes_on_with_a_stopped_hybrid_solve_and_takes_any_order(start, tmp_path):
     database = copy_of(start, tmp_path / "stopped.agis")
     database.solve("SA", scheme="hybrid", iterations=1)
@@ -157,6 +163,7 @@ def test_the_default_goes_on_with_a_stopped_hybrid_solve_and_takes_any_order(sta
     assert database.solve("SA", iterations=1).scheme == "two-level"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [4, 6])
 @pytest.mark.parametrize("reference", ["none", "law"])
 def test_many_directions_at_once_are_like_one_at_a_time(tiny, reference, order):

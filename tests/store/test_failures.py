@@ -38,6 +38,7 @@ def assert_one_message(result, status, *words):
     assert all(word in result.err for word in words), result.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["observations", "astrometry", "fits"])
 @pytest.mark.parametrize("harm", [truncate, alter, swap, os.unlink])
 def test_a_damaged_partition(db, cli, kind, harm):
@@ -84,6 +85,7 @@ def largest_file(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.001, 0.05, 0.5, 1.0])
 def test_a_full_disk(db, original, share):
     """The largest shares fail in the commit, and the smallest in a partition."""
@@ -97,6 +99,7 @@ def test_a_full_disk(db, original, share):
     assert db.solve(iterations=1, threads=1).iteration == whole_iterations(db.path) == 3
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_no_half_import(tmp_path):
     folder = write_folder(tmp_path / "m")
     with pytest.raises(agisdb.AgisError, match="cannot write"), largest_file(100_000):
@@ -124,6 +127,7 @@ with tempfile.TemporaryDirectory() as folder:
 """
 
 
+@pytest.mark.slow
 def test_a_read_only_folder_can_be_read(original):
     done = subprocess.run([sys.executable, "-c", _AS_NOBODY, original.path], capture_output=True, text=True)
     counts, *refusals = done.stdout.splitlines() or [done.stderr]
@@ -173,6 +177,7 @@ print(db.tags().num_rows, child.exitcode)
 """
 
 
+@pytest.mark.slow
 def test_a_process_forked_during_a_write_lives_and_does_not_keep_the_lock(db):
     done = subprocess.run([sys.executable, "-c", FORKING, db.path], capture_output=True, text=True)
     assert done.stdout == "1 0\n", done.stderr
@@ -191,6 +196,7 @@ def test_of_a_task_that_runs_twice_the_first_file_stays(tmp_path):
     assert len(list((tmp_path / "set").iterdir())) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [np.nan, 1e12, -30.0])
 def test_a_diverging_solve_says_so_and_commits_no_nan(db, monkeypatch, factor):
     move = Estimate.move
@@ -209,6 +215,7 @@ def running_solve(db, *options):
     return process
 
 
+@pytest.mark.slow
 def test_a_killed_solve_resumes_to_the_same_result(db, original, tmp_path):
     rng = np.random.default_rng(4)
     undisturbed = agisdb.open(shutil.copytree(original.path, tmp_path / "b.agis"))

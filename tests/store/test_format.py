@@ -93,6 +93,7 @@ def changed_columns(folder, name, stage, only=None):
     return differences(released, {view: shown(database, view, released[view]) for view in views}, rounding)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FURTHER)
 def test_a_database_opens_whole_goes_on_and_rolls_back(folder, name, monkeypatch):
     if name == "stopped":  # The prior on its one weak coefficient, which the release lacked, moves 0.5 µas.

@@ -34,17 +34,20 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_changed_callee_reaches_its_caller_wherever_the_cache_is(run, tmp_path):
     results = [run(value, NUMBA_CACHE_DIR=str(tmp_path / "cache")).stdout for value in "112"]
     assert results == ["1 0\n", "1 1\n", "2 0\n"]
 
 
+@pytest.mark.slow
 def test_kernels_run_where_no_cache_can_be_written(run, tmp_path):
     (tmp_path / "kernels" / "__pycache__").touch()
     done = run("1", HOME=os.devnull, XDG_CACHE_HOME=os.devnull)
     assert done.stdout == "1 0\n" and "NUMBA_CACHE_DIR" in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 @pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:50], lambda data: bytes(len(data))])
 def test_a_damaged_cache_is_made_again(run, tmp_path, suffix, damage):
