@@ -157,7 +157,8 @@ def _bundled(parts: Iterable[Sources]) -> Iterator[list[Sources]]:
 def matched_reference(folder: Path, sources: SortedSources) -> pa.Table | None:
     if (path := find_table(folder, "reference")) is None:
         return None
-    reference = read_reference(path).table
+    # A folder's reference sources are quasars at rest by the format's definition, so that needs no notice.
+    reference = read_reference(path, tell_assumptions=False).table
     candidates = stacked(counterparts(part.given, reference) for part in sources)
     if not candidates.num_rows:
         raise InputError(f"{path}: none of its sources is in the table sources")

@@ -44,7 +44,7 @@ REFERENCE = Kind(
 )
 
 
-def read_reference(given: TableLike) -> NamedTable:
+def read_reference(given: TableLike, *, tell_assumptions: bool = True) -> NamedTable:
     """A reference table in any format, or ICRF3, with those of the known columns that it has.
 
     ICRF3 names its sources in `iers_name`, and has no `source_id`.
@@ -72,7 +72,7 @@ def read_reference(given: TableLike) -> NamedTable:
         ("pmra_error", "pmra", "no errors of proper motion"),
     )
     counts = ((read.count_without(role, but_with=other), text) for role, other, text in assumptions)
-    read.tell(*(f"{count:,} rows have {text}" for count, text in counts if count))
+    read.tell(*(f"{count:,} rows have {text}" for count, text in counts if count and tell_assumptions))
     return NamedTable(read.name, read.table)
 
 
