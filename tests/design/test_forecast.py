@@ -114,9 +114,14 @@ def test_expected_losses_are_the_mean_of_drawn_ones():
 
 @pytest.mark.slow
 def test_the_presets_give_their_published_errors():
-    gaia = forecast("gaia", 600, **DR3, sky="uniform", magnitudes=[14, 21], magnitude_law="uniform")
-    ratios = 1000 * gaia.parallax_error / parallax_uncertainty(gaia.phot_g_mean_mag, "dr3")
-    assert ratios.groupby(np.floor(gaia.phot_g_mean_mag)).median().between(0.85, 1.15).all()
+    """PyGaia's formula lacks the steep loss of transits beyond G = 20.5, which DR3 and the preset have.
+
+    So the last magnitude is compared with the losses kept as they are at G = 20.
+    """
+    for changes in ({"magnitudes": [14, 20.5]}, {"magnitudes": [20, 21], "lost_transits": 0.21}):
+        gaia = forecast("gaia", 600, **DR3, sky="uniform", magnitude_law="uniform", **changes)
+        ratios = 1000 * gaia.parallax_error / parallax_uncertainty(gaia.phot_g_mean_mag, "dr3")
+        assert ratios.groupby(np.floor(gaia.phot_g_mean_mag)).median().between(0.85, 1.15).all()
     hipparcos = forecast("hipparcos", 300)
     assert hipparcos.n_transits.mean() == pytest.approx(110, rel=0.05)
     assert hipparcos[hipparcos.phot_g_mean_mag < 9][ERRORS].median().min() > 0.6
