@@ -3,12 +3,21 @@ BIN := .venv/bin
 SIZE ?= 0.1
 RELEASE := 5708ffb
 
-.PHONY: demo test lint lowest newest docs bench clean
+.PHONY: demo kernels test test-all lint lowest newest docs bench clean
 
 demo: .venv/has-package
 	$(BIN)/agisdb demo
 
-test: .venv/has-test
+# Two processes share the main kernels between them. Each test worker would compile them all for itself.
+kernels: .venv/has-test
+	$(BIN)/python -P -m agisdb.compiling pass & first=$$!; \
+	$(BIN)/python -P -m agisdb.compiling residuals "linear algebra" "inner steps" probes; second=$$?; \
+	wait $$first && exit $$second
+
+test: kernels
+	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
+
+test-all: kernels
 	$(BIN)/pytest -n auto --dist worksteal
 
 lint: .venv/has-lint
@@ -28,7 +37,7 @@ newest:
 	$(MAKE) lint
 	$(MAKE) .venv/has-test
 	$(BIN)/python .ci/commands.py
-	$(MAKE) test
+	$(MAKE) test-all
 
 .venv/release: | $(BIN)/python
 	mkdir $@.partial
