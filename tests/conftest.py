@@ -17,6 +17,11 @@ Result = namedtuple("Result", "status out err")
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
+def pytest_configure():
+    # The workers occupy every core, and a second thread of BLAS would spend its time spinning for one.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     if hasattr(config, "workerinput"):
