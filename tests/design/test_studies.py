@@ -219,14 +219,14 @@ def errors_of(mock):
 
 
 @pytest.mark.slow
-def test_twenty_draws_have_the_total_errors_and_the_covariance_by_separation_of_a_solve(tiny):
+def test_forty_draws_have_the_total_errors_and_the_covariance_by_separation_of_a_solve(tiny):
     database = tiny({"simulation": SHORT | {"magnitudes": [15, 15]}, "calibration": []}, 400)
     database.solve(weights="formal")
     database.covariance(probes=64)
     theirs = database.sql("FROM parallax_covariance").df()
     config = {"simulation": SHORT | {"sky": database}, "calibration": []}
     mocks = [
-        agisdb.forecast(config=config, seed=seed, total=True, draw=True).to_pandas() for seed in range(20)
+        agisdb.forecast(config=config, seed=seed, total=True, draw=True).to_pandas() for seed in range(40)
     ]
     errors = np.array([errors_of(each) for each in mocks])
     totals = np.array([each.filter(regex="^(ra|dec|parallax|pmra|pmdec)_error_total") for each in mocks])
@@ -244,8 +244,8 @@ def test_twenty_draws_have_the_total_errors_and_the_covariance_by_separation_of_
             np.average(rows[name], weights=rows.n_pairs)
             for name in ("covariance_mas2", "covariance_error_mas2")
         )
-        assert abs(draws.mean() - expected) < 3 * np.hypot(draws.std(ddof=1) / 20**0.5, unsure)
-        assert low or draws.mean() > 5 * draws.std() / 20**0.5
+        assert abs(draws.mean() - expected) < 3 * np.hypot(draws.std(ddof=1) / 40**0.5, unsure)
+        assert low or draws.mean() > 5 * draws.std() / 40**0.5
 
 
 @pytest.mark.slow
