@@ -42,6 +42,7 @@ def test_the_covariance_is_the_mean_over_all_pairs():
     assert np.abs(ours.value - plain).max() < 0.15 * values.var()
 
 
+@pytest.mark.slow
 def test_noise_alone_gives_zero_within_the_stated_errors(caplog):
     with caplog.at_level(logging.INFO, "agisdb"):
         found = agisdb.systematics(quasars(20_000), degree=5)

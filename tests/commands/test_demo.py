@@ -1,9 +1,12 @@
 import subprocess
 import sys
 
+import pytest
+
 import agisdb
 
 
+@pytest.mark.slow
 def test_the_demo_solves_prints_its_errors_and_writes_the_report(cli, tmp_path):
     result = cli("demo", tmp_path / "demo.agis")
     assert result.status == 0 and "converged" in result.err and "parallax_over_formal" in result.out

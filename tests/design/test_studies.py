@@ -112,7 +112,6 @@ def test_missions_that_differ_by_a_trifle_have_no_winner(tmp_path):
     assert "harmonics=0" in by_totals and "harmonics=1" not in by_totals and "total error" in by_totals
 
 
-@pytest.mark.slow
 def test_more_sources_do_not_change_the_instrument():
     recipes = [
         each.design.recipe for each in plan_sweep(None, None, None, None, "sources=400,4000", True).variants
@@ -124,7 +123,6 @@ def test_more_sources_do_not_change_the_instrument():
     assert [each.design.recipe.scale for each in varied] == [0.0004, 0.001] * 2
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sources", "config", "scale"),
     [

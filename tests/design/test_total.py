@@ -89,7 +89,6 @@ def test_threads_do_not_change_a_bit():
     assert one.equals(two)
 
 
-@pytest.mark.slow
 def test_a_solution_that_has_not_settled_says_so(monkeypatch, caplog):
     monkeypatch.setattr("agisdb.design.total.responses.EXACT_GOAL", Goal(most_steps=3))
     forecast(300, inject=[WAVE])

@@ -40,6 +40,7 @@ def test_sums_made_by_the_threads_keep_the_order_of_the_tree(threads):
     assert Threads(threads).reduce(abs, range(150), tuple) == fold(range(150), tuple)
 
 
+@pytest.mark.slow
 def test_runs_of_tasks_on_dask_keep_the_order_of_the_tree(tmp_path):
     with open_executor(Resources(workers=2), tmp_path) as executor:
         executor.client.wait_for_workers(2)

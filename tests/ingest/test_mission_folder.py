@@ -120,6 +120,7 @@ def test_any_row_order_and_any_runs_give_the_same_bits(tmp_path, plain, monkeypa
     assert catalogue(imported(write_folder(tmp_path / "m", **shuffled))).equals(plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".csv", ".ecsv", ".fits", ".xml"])
 def test_every_format_gives_the_same_bits(tmp_path, plain, suffix):
     assert catalogue(imported(write_folder(tmp_path / "m", suffix=suffix))).equals(plain)
@@ -134,6 +135,7 @@ def test_further_columns_keep_their_unit_and_description(tmp_path):
     assert (found.unit, found.description) == ("K", "How hot it is")
 
 
+@pytest.mark.slow
 def test_further_columns_are_kept_whatever_their_names(tmp_path, plain):
     rows, sources = tiny_tables()["observations"], tiny_tables()["sources"]
     number = pa.array(np.arange(rows.num_rows))
@@ -151,6 +153,7 @@ def test_further_columns_are_kept_whatever_their_names(tmp_path, plain):
     assert database.sql(query).fetchall() == [(77, 0.077, 0.5)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".parquet", ".csv"])
 def test_no_across_scan_measurements_at_all(tmp_path, suffix):
     rows = tiny_tables()["observations"]
@@ -162,6 +165,7 @@ def test_no_across_scan_measurements_at_all(tmp_path, suffix):
     assert pc.all(pc.is_finite(catalogue(database)["parallax"])).as_py()
 
 
+@pytest.mark.slow
 def test_sources_with_no_observations_are_listed_unsolved(tmp_path):
     """Simple iterations, unlike the steps on a transit table, do not depend on the partitions."""
     plain = catalogue(imported(write_folder(tmp_path / "plain"), scheme="si"))
@@ -177,6 +181,7 @@ def test_sources_with_no_observations_are_listed_unsolved(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_folder_imported_twice_counts_once(cli, tmp_path):
     folder = write_folder(tmp_path / "m")
     database = imported(folder)

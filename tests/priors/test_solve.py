@@ -74,6 +74,7 @@ def test_the_solution_takes_the_frame_of_its_prior(joint, prior):
         joint.rotate()
 
 
+@pytest.mark.slow
 def test_a_stopped_solve_goes_on_with_its_prior_to_the_same_answer(start, prior, joint, copy):
     database = copy(start)
     database.solve(prior=prior, scheme="hybrid", iterations=4, **QUICK)

@@ -43,6 +43,7 @@ def assert_equal_sums(found, expected):
     assert abs(found - expected).max() < 1e-9 * abs(expected).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("reference", "width"), [("law", 3), ("none", 4)])
 def test_sums_by_knot(unfinished, tmp_path, reference, width):
     database = agisdb.open(shutil.copytree(unfinished.path, tmp_path / "copy.agis"))

@@ -46,6 +46,7 @@ def test_astropy_reads_the_catalogue_with_its_units(unfinished, tmp_path, suffix
     assert table["pmra"].unit == units.mas / units.yr
 
 
+@pytest.mark.slow
 def test_every_view_can_be_exported(unfinished, tmp_path):
     for name in set(unfinished.table("views")["name"]) - {"equations"}:
         unfinished.export(tmp_path / "view.parquet", name)

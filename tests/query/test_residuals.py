@@ -61,6 +61,7 @@ def test_only_the_rows_asked_for_are_computed(unfinished, everything, computed, 
     assert 0 < count == sum(computed) < everything.num_rows / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "clauses",
     [

@@ -79,6 +79,7 @@ def test_a_relation_does_not_see_later_edits_of_a_users_table(unfinished):
     assert relation.fetchall() == [(3,)]
 
 
+@pytest.mark.slow
 def test_a_relation_outlives_its_database_object_and_later_solves(copy):
     relation, expected = copy.sql(SUMS), copy.sql(SUMS).fetchall()
     reader = copy.sql("FROM residuals").to_arrow_reader(1000)

@@ -48,6 +48,7 @@ def test_a_large_database_is_sampled_and_says_so(solved_demo, monkeypatch):
     assert re.search(r"about 1,000 of 1,000\nfigures from +a sample of 500 s", solved_demo.status().summary())
 
 
+@pytest.mark.slow
 def test_a_good_fit_ends_with_its_summary_and_keeps_quiet(tiny, cli):
     database = tiny()
     result = cli("solve", database.path, "--blocks", "SACG", "--tolerance-mas", 0.01)

@@ -25,6 +25,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_it_draws_only_when_asked_and_once_for_each_commit(epochs, monkeypatch):
     drawn, render = [], module.render
     monkeypatch.setattr(module, "render", lambda *given: drawn.append(given[1]) or render(*given))

@@ -73,21 +73,23 @@ def test_a_spoilt_table_costs_passes_but_not_the_answer(start, by_cg, tmp_path, 
     assert largest_difference_uas(database, by_cg) < 0.1
 
 
+def total_errors(database):
+    source_ids = database.sql("SELECT source_id FROM catalogue ORDER BY 1 LIMIT 1").fetchnumpy()["source_id"]
+    database.covariance(probes=4)
+    totals = database.sql("SELECT parallax_error_total FROM catalogue ORDER BY source_id").df().to_numpy()
+    return np.append(totals, database.covariance(source_ids)["covariance"].to_numpy()[::6])
+
+
+@pytest.fixture(scope="module")
+def sound_errors(by_cg, tmp_path_factory):
+    return total_errors(copy_of(by_cg, tmp_path_factory.mktemp("guarantee")))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("factor", [1.5, -1, "noise"])
-def test_a_spoilt_table_does_not_harm_total_errors(by_cg, tmp_path, monkeypatch, factor):
-    database = copy_of(by_cg, tmp_path)
-    source_ids = database.sql("SELECT source_id FROM catalogue ORDER BY 1 LIMIT 1").fetchnumpy()["source_id"]
-    query = "SELECT parallax_error_total FROM catalogue ORDER BY source_id"
-
-    def errors():
-        database.covariance(probes=4)
-        totals = database.sql(query).df().to_numpy().ravel()
-        return np.append(totals, database.covariance(source_ids)["covariance"].to_numpy()[::6])
-
-    expected = errors()
+def test_a_spoilt_table_does_not_harm_total_errors(by_cg, sound_errors, tmp_path, monkeypatch, factor):
     spoil_table(monkeypatch, factor)
-    assert errors() == pytest.approx(expected, rel=0.02)
+    assert total_errors(copy_of(by_cg, tmp_path)) == pytest.approx(sound_errors, rel=0.02)
 
 
 @pytest.mark.slow
@@ -127,6 +129,7 @@ def test_exact_parallaxes_of_a_prior_do_not_end_the_solve(start, tmp_path):
     assert uwe.fetchall()[0][0] == pytest.approx(0.99, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_converged_solve_is_confirmed_in_one_pass_however_often(start, tmp_path):
     database = copy_of(start, tmp_path)
     database.solve(weights="formal")
@@ -156,6 +159,7 @@ def test_a_solve_that_has_not_converged_does_not_blame_the_model(start, tmp_path
     assert "this may be its doing" in said and "outliers" not in said
 
 
+@pytest.mark.slow
 def test_knots_that_outnumber_the_observations_are_refused_before_any_work(start, tmp_path, monkeypatch):
     monkeypatch.setattr(ReducedSystem, "evaluate", lambda *_, **__: pytest.fail("a pass began"))
     close = {"attitude": {"knot_interval_s": 10}}

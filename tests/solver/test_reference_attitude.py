@@ -23,6 +23,7 @@ def one(database, query):
     return database.sql(query).fetchall()[0]
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_a_mission_whose_truth_is_the_law(shared, tmp_path, caplog):
     folder = shared / "mission-law"

@@ -131,6 +131,7 @@ def test_huber_stands_up_to_outliers_as_decay_does(tiny):
     assert one(database, "SELECT avg((astrometric_excess_noise_sig > 2)::INT) FROM catalogue")[0] < 0.05
 
 
+@pytest.mark.slow
 def test_gaps_and_a_start_that_is_far_worse_than_stated(tiny):
     days = ((0, 5), (100, 8), (200, 2.25), (300.3, 3.4), (541, 10))  # a knot interval is 1.1 days
     gaps = [{"day": day, "length_days": length} for day, length in days]

@@ -137,6 +137,7 @@ def test_jupiters_quadrupole_is_the_integral_of_its_force():
     assert misses.max() < 1e-3
 
 
+@pytest.mark.slow
 def test_a_quadrupole_that_is_injected_is_solved(tiny):
     near = beside_jupiter(400, 2, 60)[-1]
     rng = np.random.default_rng(2)

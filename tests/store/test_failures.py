@@ -135,6 +135,7 @@ def test_a_read_only_folder_can_be_read(original):
     assert all(line.startswith("cannot write") and "Permission denied" in line for line in refusals)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ['it\'s "a" b;--', "x[1]* {a,b} é%20"])
 def test_a_moved_folder(db, original, name):
     (db.path.parent / name).mkdir()
@@ -230,6 +231,7 @@ def test_a_killed_solve_resumes_to_the_same_result(db, original, tmp_path):
     assert not leftovers(db.path)
 
 
+@pytest.mark.slow
 def test_a_killed_import_leaves_no_database(tmp_path):
     path, folder = tmp_path / "a.agis", write_folder(tmp_path / "m")
     with start("import", path, folder, "--threads", 1) as process:
@@ -241,6 +243,7 @@ def test_a_killed_import_leaves_no_database(tmp_path):
     assert whole_iterations(path) == 0 and not leftovers(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [("--threads", 2), ("--workers", 1)])
 def test_ctrl_c_in_a_solve(db, options):
     with running_solve(db, *options) as process:
@@ -254,6 +257,7 @@ def test_ctrl_c_in_a_solve(db, options):
     assert f"iteration {kept}" in last or "agisdb status" in last
 
 
+@pytest.mark.slow
 def test_ctrl_c_inside_duckdb(db):
     endless = "SELECT sum(hash(range)) FROM range(1000000000000)"
     assert stopped(("sql", db.path, endless), 1.5, signal.SIGINT)[:2] == (
