@@ -57,7 +57,7 @@ def test_a_file_reads_the_same_however_it_is_saved(tmp_path, encoding, newline):
         (EFFECT + "basis = []", r"calibration\[1\].basis: .*at least 1"),
         (EFFECT + "basis = ['mu', 2]", r"calibration\[1\].basis\[2\]: .*string"),
         (EFFECT + "basis = 2", r"calibration\[1\]: basis is a SQL"),
-        (EFFECT + "direction = 'up'", r"calibration\[1\].direction: .*'al' or 'ac'"),
+        (EFFECT + "direction = 'up'", r"calibration\[1\].direction: .*'al', 'ac' or 'sky'"),
         (EFFECT + "frozen = true\ndiagnostic = true", "both diagnostic and frozen"),
         (EFFECT + "columns_per_cell = 4", 'needs "column"'),
         (EFFECT * 2, "two calibration effects are named 'µ'"),

@@ -12,6 +12,7 @@ import pytest
 import agisdb
 from agisdb.design.sweep import plan_sweep
 from agisdb.design.total import room
+from agisdb.design.total.system import offsets_path
 from agisdb.engine import transits
 from agisdb.engine.executor import Threads, fold
 from agisdb.engine.launch import open_executor
@@ -92,7 +93,8 @@ def test_a_forecast_that_the_disk_cannot_hold_is_refused_before_any_work(monkeyp
 
     def measuring(folder, partition, table):
         saved = save(folder, partition, table)
-        sizes.append((folder / f"{partition.number:05d}.arrow").stat().st_size)
+        files = folder / f"{partition.number:05d}.arrow", offsets_path(folder.parent, partition)
+        sizes.extend(file.stat().st_size for file in files)
         return saved
 
     with monkeypatch.context() as patch:
