@@ -17,6 +17,7 @@ RELEASES = {
 FIRST = RELEASES["0.1.0"]
 
 
+@pytest.mark.slow
 def test_todays_surface_contains_that_of_every_release(tmp_path):
     today = surface.surface(tmp_path)
     assert [

@@ -7,6 +7,7 @@ from mission_folders import catalogue
 import agisdb
 
 
+@pytest.mark.slow
 def test_try_a_model_and_return(db, original):
     db.tag("before")
     db.solve(iterations=2, config={"calibration": [{"preset": "chromaticity"}]}, threads=1)
@@ -51,6 +52,7 @@ def test_refusals(db, cli):
         assert result.status == 2 and words in result.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("harm", [lambda path: path.unlink(), lambda path: path.write_bytes(b"junk")])
 def test_a_tag_mends_a_lost_state_file(db, original, cli, harm):
     db.tag("safe")
