@@ -22,11 +22,14 @@ FOREVER_NS = np.iinfo(np.int64).max
 MAX_DEAD_STRETCHES = 1_000_000
 REVOLUTION_AT_2015 = 1717.6256
 REVOLUTIONS_PER_YEAR = 1461
+ON_BOARD_NS = "on-board nanoseconds"
 MOST_REVOLUTIONS = 30_000  # A larger number without a unit is a Julian date, whole or modified.
 FLIGHT_REVOLUTIONS = (-10_000, 60_000)  # With a wide margin, for missions that are like Gaia's.
 
 
 def _time_scale(name: str, unit: str | None, description: str) -> str | None:
+    if "obmt" in name.lower() and units.plain(unit) == "ns":
+        return ON_BOARD_NS
     origin = dates.stated_origin(name, unit, description)
     return f"jd-{origin}" if origin is not None else None if unit == "utc" else unit
 
@@ -35,6 +38,10 @@ def _revolutions(times: pa.Array, unit: str | None) -> pa.Array:
     """On-board revolutions, from those or from any other kind of time that the column declares."""
     if dates.is_calendar(times):
         days = values.filled(dates.days_of_calendar(times), np.nan)
+    elif unit == ON_BOARD_NS:
+        return values.convert(
+            times, pa.float64(), 4 / DAY_NS
+        )  # A revolution is six hours of the on-board clock.
     elif units.plain(unit) == "cycle":
         return values.convert(times, pa.float64())
     elif dates.is_decimal_year(unit) or units.plain(unit) == "yr":

@@ -68,6 +68,19 @@ def test_angles_in_three_columns_are_not_read_as_their_degrees(tmp_path):
         targets_of(saved(tmp_path, "ra_hours,ra_min,dec_deg,dec_min\n5,30,-5,23\n"), None)
 
 
+def test_sexagesimal_degrees_or_hours_are_not_guessed(tmp_path):
+    with pytest.raises(InputError, match="h:m:s"):
+        targets_of(saved(tmp_path, "RA [deg],Dec [deg]\n12:02:14.3,-00:30:00\n"), None)
+    assert targets_of(saved(tmp_path, "RA(ICRS),Dec (J2000)\n12:00:00,-00:30:00\n"), None)[:2] == (180, -0.5)
+
+
+def test_moving_reference_stars_need_an_epoch(caplog):
+    stars = {"RAJ2000": [100.0], "DEJ2000": [20.0], "pmRA": [5.0], "pmDE": [3.0]}
+    assert read_reference(stars | {"Ep": [2000]}).table["ref_epoch"].to_pylist() == [2000] and not caplog.text
+    read_reference(stars)
+    assert "--column ref_epoch=YEAR" in caplog.text
+
+
 def test_a_prior_under_viziers_names_is_the_same_prior(tmp_path):
     values = "7,2016.0,10.5,0.1,-20.5,0.2,3,0.3,4,0.4,5,0.5,0.1,-0.2\n"
     own = "source_id,ref_epoch,ra,ra_error,dec,dec_error,parallax,parallax_error,pmra,pmra_error,pmdec,"
@@ -94,6 +107,8 @@ def test_a_sky_may_be_several_tables_and_a_choice_may_name_its_table(tmp_path):
     "text, message",
     [
         ("ra,dec,Vmag\n100,20,9\n", "--column phot_g_mean_mag=Vmag"),
+        ("ra,dec,gmag,rmag\n100,20,9,9\n", "--column phot_g_mean_mag=gmag"),
+        ("ra,dec,G,Equinox\n100,20,9,B1950\n", "taken as ICRS"),
         ("ra,dec\n100,20\n", "1 of its 1 sources have no G magnitude"),
         ("ra,dec,G\n100,20,9\n200,10,\n", "1 of its 2 sources have no G magnitude"),
         ("ra,dec,G,pmra_hg,pmdec\n100,20,9,1,1\n", "--column pmra=pmra_hg"),
@@ -117,6 +132,7 @@ GAP_FORMS = {
     "start [JD-2450000],end [JD-2450000]": EDGES.tcb.jd - 2450000,
     "start [yr],end [yr]": EDGES.tcb.jyear,
     "start [decimal year],end [decimal year]": EDGES.tcb.decimalyear,
+    "start_obmt [ns],end_obmt [ns]": ((EDGES.tcb.jyear - 2015) * 1461 + 1717.6256) * 21600e9,
     "start_obmt,end_obmt": (EDGES.tcb.jyear - 2015) * 1461 + 1717.6256,
 }
 

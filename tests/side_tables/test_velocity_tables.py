@@ -30,7 +30,8 @@ FORMS = {
     f"one_unit_{BH3}.txt": f"BJD RV(m/s) sigma\n{IN_METRES}",
     f"offset_{BH3}.csv": "BJD-2450000,RVel [m s^-1],e_RVel\n8000,1500,250\n8010,-2000,500\n",
     f"bracket_{BH3}.csv": "BJD (-2457000),Vr,e_Vr\n1000,1.5,0.25\n1010,-2,0.5\n",
-    f"cited_{BH3}.csv": "Source,bjd,rv,e_rv\nLee 2020,2458000,1.5,0.25\nLee 2020,2458010,-2,0.5\n",
+    f"units_{BH3}.csv": "BJD,RV,σRV\n(-2450000),(m/s),(m/s)\n8000,1500,250\n8010,-2000,500\n",
+    f"modified_{BH3}.csv": "Name,JD (modified),RV,RVC,e_RVC\nX 1,57999.5,9,1.5,0.25\nx1,58009.5,9,-2,0.5\n",
     "named.csv": f"Source,jd,rv,e_rv\nGaia DR3 {BH3},2458000,1.5,0.25\nGaia DR3 {BH3},2458010,-2,0.5\n",
     f"two_{BH3}.csv": "HJD,RV2,e_RV2,RV1,e_RV1\n2458000,9,9,1.5,0.25\n2458010,9,9,-2,0.5\n",
     f"flags_{BH3}.csv": "bjd,rv,rv_err,rv_validity_flag\n2458000,1.5,0.25,T\n2458001,9,1,F\n2458002,9,1,\n"
@@ -103,6 +104,12 @@ def test_calendar_dates_are_utc(tmp_path):
     assert read(path)["obs_time_rv"] == pytest.approx([Time("2017-09-03T12:00").tcb.jd - 2455197.5], abs=1e-8)
 
 
+def test_a_citation_is_no_source_id_and_dates_alone_are_doubted(tmp_path, caplog):
+    rows = "".join(f"Lee 2020,2017-09-0{day},1,1\n" for day in (1, 2, 3))
+    assert read(saved(tmp_path / f"{BH3}.csv", f"Source,Date,rv,e_rv\n{rows}"))["source_id"] == [BH3] * 3
+    assert "--column instrument=Source" in caplog.text and "no time of day" in caplog.text
+
+
 def test_one_line_says_what_was_taken_and_assumed(tmp_path, caplog):
     caplog.set_level(logging.INFO, "agisdb")
     read(saved(tmp_path / f"{BH3}.csv", "bjd,vrad,svrad\n58000,1.5,0.25\n"))
@@ -128,7 +135,9 @@ def test_a_spectrum_under_two_names_counts_once_with_the_smaller_error(caplog):
     assert found["instrument"] == ["z", "z", "z", "a"] and "3 velocities" in caplog.text
 
 
-@pytest.mark.parametrize("name, role", [("facility", "instrument"), ("bad_flag", "rv_validity_flag")])
+@pytest.mark.parametrize(
+    "name, role", [("facility", "instrument"), ("Spec", "instrument"), ("bad_flag", "rv_validity_flag")]
+)
 def test_a_column_that_may_play_a_role_is_not_dropped_in_silence(tmp_path, caplog, name, role):
     path = saved(tmp_path / "rv.csv", f"{HEADER.strip()},{name}\n1,2800,1,1,1\n")
     read(path)
@@ -180,6 +189,11 @@ def test_a_refusal_shows_the_option_that_cures_it(tmp_path, text, message, cure)
         ),
         (f'{HEADER}1,"(1, 2)","(1, 2, 3)","(1, 1)"', [], "row 1: the arrays .* differ in length"),
         ("bjd,rv,rv_err\n2458000,1,1", [], "put its source_id in the file's name"),
+        (
+            "Name,bjd,rv,e_rv\nA,2458000,1,1\nB,2458001,1,1",
+            ["source_id=5"],
+            "row 2, column Name: 'B' differs",
+        ),
         ("source_id,rv,rv_err\n1,1,1", [], "missing column obs_time_rv"),
         (f"{HEADER}1,1,1,1", ["radial_velocity=RVel"], "has no column RVel; it has source_id"),
         (f"{HEADER}1,1,1,1", ["radial_velocty=x"], "no role radial_velocty; did you mean radial_velocity"),

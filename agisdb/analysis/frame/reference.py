@@ -61,6 +61,15 @@ def read_reference(given: TableLike) -> NamedTable:
     except Fault as fault:
         read.fail(fault)
     check_positions(read)
+    if (
+        read.has("ra")
+        and "ref_epoch" not in read.waived
+        and (undated := read.count_without("ref_epoch", but_with="pmra"))
+    ):
+        read.warn(
+            f"{undated:,} moving stars have no ref_epoch, so their positions are taken at the catalogue's "
+            f"epoch. If they are at another, the orientation is wrong: add {option('ref_epoch', 'YEAR')}"
+        )
     assumptions = (
         (
             "pmra",

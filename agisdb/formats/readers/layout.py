@@ -129,7 +129,8 @@ def _commented_names(above: list[str], delimiter: str, count: int) -> list[str]:
 
 
 def _units_row(cells: list[str], below: list[list[str]]) -> list[str] | None:
-    """A row with no number, in which a unit stands above a number."""
+    """A row with no number, in which a unit stands above a number. The offset of Julian dates is a unit."""
+    cells = [re.sub(r"^[(\[][-−](24\d{5}(\.\d)?)[)\]]$", r"JD-\1", cell) for cell in cells]
     if any(re.match(r"[(\[]?\s*[-+−]?\.?\d[\d.,]*($|[\s,eE)\]])", cell) and cell != "1" for cell in cells):
         return None
     cells = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell).strip() for cell in cells]

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .. import units, values
+from ..faults import UnitFault
 
 _SEXAGESIMAL = (
     r"^(?P<sign>[-+−]?)\s*(?P<whole>\d{1,3})(?P<mark>\s*[:hd°]\s*|\s+)(?P<minutes>\d{1,2}(?:\.\d*)?)"
@@ -14,6 +15,7 @@ _SEXAGESIMAL = (
 )
 _HOURS = r"(?i)h|hrs?|hours?|hourangle|h\W?m\W?s|hh\W?mm\W?ss[.s]*"
 _DEGREES = r"(?i)d\W?m\W?s|[+±]?dd\W?mm\W?ss[.s]*"
+_FRAMES = r"(?i)icrs|j2000(\.0)?|fk5"  # These stand in brackets after a name, where a unit might.
 
 
 def right_ascensions(items: pa.Array, unit: str | None) -> pa.Array:
@@ -27,6 +29,8 @@ def declinations(items: pa.Array, unit: str | None) -> pa.Array:
 
 def _degrees(items: pa.Array, unit: str | None, usual_factor: float) -> pa.Array:
     spelled = (unit or "").strip(" '\"")
+    if re.fullmatch(_FRAMES, spelled):
+        unit = None
     is_hours = re.fullmatch(_HOURS, spelled) is not None
     is_degrees = re.fullmatch(_DEGREES, spelled) is not None
     factor = 15.0 if is_hours else 1.0 if is_degrees else units.factor(unit, "deg")
@@ -49,8 +53,12 @@ def _degrees(items: pa.Array, unit: str | None, usual_factor: float) -> pa.Array
 
     # The sign is taken from the text, since -00 is zero as a number.
     signs = np.where(has("sign", "[-−]"), -1.0, 1.0)
-    # A column that is declared in degrees may still be printed in hours, as VizieR does it.
-    unmarked = 15.0 if is_hours else 1.0 if is_degrees or (whole > 24).any() else usual_factor
+    is_degrees |= bool((whole > 24).any()) and not is_hours
+    if unit and usual_factor != 1 and not (is_hours or is_degrees or has("mark", "[hd°]").any()):
+        fault = UnitFault(f"it is declared in {unit}, but looks like hours, minutes and seconds")
+        fault.units = ("h:m:s", "d:m:s")
+        raise fault
+    unmarked = 15.0 if is_hours else 1.0 if is_degrees else usual_factor
     factors = np.select([has("mark", "h"), has("mark", "[d°]")], [15.0, 1.0], unmarked)
     return values.with_nulls(
         signs * factors * (whole + minutes / 60 + seconds / 3600), np.asarray(text.is_null())

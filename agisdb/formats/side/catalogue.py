@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .. import values
+from ..faults import Fault
 from .angles import declinations, right_ascensions
 from .reader import SideTable
 from .roles import Role, key
@@ -42,7 +43,7 @@ _ROLES = [
         "ref_epoch",
         "yr",
         (1000, 9999),
-        "epoch reference_epoch",
+        "epoch Ep reference_epoch",
         constant=True,
         parse=values.julian_years,
         resembles="epoch|^ep(ra|de|pos)",
@@ -109,8 +110,9 @@ _ROLES = [
         "phot_g_mean_mag",
         "mag",
         (-30, 40),
-        "Gmag G gaia_g_mag gaiamag sy_gaiamag FLUX_G phot_g_mag",
-        resembles="^(?!e)(.*mag(nitude)?|[vr]|flux[vr])$",
+        "gaia_g_mag gaiamag sy_gaiamag phot_g_mag Gmag G Mag_G FLUX_G",
+        confusable="[ri](mag)?",  # Beside these bands, a small g is Sloan's.
+        resembles="^(?!e)(.*mag(nitude)?.?|[gvr]|flux[vr])$",
     ),
 ]
 _ROLES += [
@@ -147,6 +149,13 @@ def check_positions(read: SideTable) -> None:
     if _MINUTES & set(map(key, read.names)) and (dec[known] % 1 == 0).all():
         read.refuse(
             known, "dec", "is only the degrees of an angle in three columns. Join them, as in -05:23:28"
+        )
+    if "1950" in f"{read.column_of('ra')} {read.column_of('dec')}":
+        read.fail(Fault("the positions are for the equinox B1950. Convert them to ICRS"))
+    if "equinox" in map(key, read.names):
+        read.warn(
+            "the positions are taken as ICRS, whatever the column of the equinox says. Convert them if they "
+            "are not, and remove that column"
         )
     undeclared = known & read.rows_with("ra", without_unit=True)
     if undeclared.sum() < FEWEST_TO_DOUBT:

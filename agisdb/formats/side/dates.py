@@ -26,9 +26,9 @@ def stated_origin(name: str, unit: str | None, description: str) -> float | None
         if offset := _OFFSET.search(text):
             return float(re.sub("[, ]", "", offset[0]))
     for text in (unit or "", description, name):
-        if re.search(r"(?i)(?<![a-z])[bh]?m[bh]?jd|modified julian", text):
+        if re.search(r"(?i)(?<![a-z])[bh]?m[bh]?jd|modified|mod\.? ?jd", text):
             return MJD_ORIGIN
-        if re.search(r"(?i)(?<![a-z])r[bh]?jd|reduced (\w+ )?julian", text):
+        if re.search(r"(?i)(?<![a-z])r[bh]?jd|reduced", text):
             return RJD_ORIGIN
     return None
 

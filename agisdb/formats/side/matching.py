@@ -7,8 +7,9 @@ from typing import NamedTuple
 from .choices import NO_COLUMN, Choice
 from .roles import Kind, Role, Spelling, in_brackets, key, spellings
 
+SHORT_NAME = 4  # Only in names up to this length does the case tell one quantity from another.
 _ERROR_NAMES = (
-    *("{}_error", "e_{}", "{}_err", "err_{}", "error_{}", "sigma_{}", "sig_{}", "s{}"),
+    *("{}_error", "e_{}", "{}_err", "err_{}", "error_{}", "sigma_{}", "sig_{}", "s{}", "σ{}"),
     *("{}_sigma", "{}_unc", "{}_uncertainty", "{}_errors", "{}_e"),
 )
 
@@ -39,13 +40,13 @@ class _Table:
         self.ucds = [ucd.lower().replace(" ", "") for ucd in ucds]
         self.free = [place for place, name in enumerate(names) if name and not name.endswith(".mask")]
 
-    def named(self, wanted: Spelling) -> Taken | None:
+    def named(self, wanted: Spelling, is_exact: bool = False) -> Taken | None:
         """The very spelling outranks another case, and a whole name one with a unit at its end."""
         found = [
             (depth, spelling.name != wanted.name, place, spelling)
             for place in self.free
             for depth, spelling in enumerate(spellings(self.names[place]))
-            if key(spelling.name) == key(wanted.name)
+            if spelling.name == wanted.name or (key(spelling.name) == key(wanted.name) and not is_exact)
         ]
         if not found:
             return None
@@ -96,19 +97,28 @@ def match(kind: Kind, names: Sequence[str], ucds: Sequence[str], choices: Mappin
     roles = sorted(kind.roles, key=lambda role: role.error_of is not None)
     for by_ucd in (False, True):
         for role in (role for role in roles if role.name not in settled and role.name not in result.taken):
-            found = map(table.named, _names_of(role, kind, result.taken))
+            is_exact = any(role.confusable and re.fullmatch(role.confusable, key(name)) for name in names)
+            wanted = _names_of(role, kind, result.taken)
+            found = (table.named(each, is_exact and len(key(each.name)) <= SHORT_NAME) for each in wanted)
             if taken := next(filter(None, found), None) or (by_ucd and _by_ucd(role, kind, table)):
                 result.taken[role.name] = table.take(taken)
     for name, choice in choices.items():
         if not choice.name and name in result.taken:
             result.taken[name] = result.taken[name]._replace(chosen_unit=choice.unit, is_chosen=True)
             result.used.add(choice)
-    for role in (role for role in roles if role.name not in settled and role.name not in result.taken):
-        unused = (names[place] for place in table.free)
-        similar = (name for name in unused if role.resembles and re.search(role.resembles, key(name)))
-        if lookalike := next(similar, None):
-            result.lookalikes[role.name] = lookalike
-    return result
+    return with_lookalikes(result, kind, [names[place] for place in table.free])
+
+
+def with_lookalikes(found: Match, kind: Kind, unused: Sequence[str]) -> Match:
+    """With the first of these names that resembles each absent role."""
+    settled = {*found.taken, *found.values, *found.waived}
+    lookalikes = {
+        role.name: name
+        for role in kind.roles
+        for name in reversed(unused)
+        if role.name not in settled and role.resembles and re.search(role.resembles, key(name))
+    }
+    return found._replace(lookalikes=lookalikes | found.lookalikes)
 
 
 def _apply_choices(kind: Kind, table: _Table, choices: Mapping[str, Choice], result: Match) -> None:

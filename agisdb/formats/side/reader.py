@@ -143,7 +143,7 @@ def _how_read(role: Role, reading: Reading) -> str:
         return " ".join(words)
     if unit is None and (is_renamed or (role.required and role.unit == "km/s")):
         words.append(f"in {role.unit} (assumed)")
-    elif unit is not None and not units.are_equal(unit, str(role.unit)):
+    elif unit is not None and units.is_unit(unit) and not units.are_equal(unit, str(role.unit)):
         words.append(f"in {units.plain(unit)}")
     return " ".join(words)
 

@@ -46,6 +46,8 @@ class Role(Column):
     shares_unit: bool = False  # If only the error or only its value states a unit, both have that one.
     resembles: str | None = None  # A pattern that is searched for in a name's key.
     default: str | None = None
+    # In a table that has a column with such a key, an alias counts only in its very spelling.
+    confusable: str | None = None
     looks_like: str = (
         r"\d"  # A column that is found by an alias must have this in its first cell, if that is text.
     )

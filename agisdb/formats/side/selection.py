@@ -15,7 +15,7 @@ from ..files import Input
 from ..identifiers import with_source_id
 from ..readers.stored import Choice, Constant, Decoded, StoredTable
 from .choices import Choices
-from .matching import Match, Taken, match
+from .matching import Match, Taken, match, with_lookalikes
 from .roles import Kind, Role, key
 
 
@@ -104,7 +104,8 @@ class RoleSelection(Selection):
             if namesakes := self._namesakes(table, found):
                 names = tuple("" if place in namesakes else name for place, name in enumerate(names))
             else:
-                self.matches[table.names] = found
+                others = [own for own, name in zip(table.names, names, strict=True) if own != name]
+                self.matches[table.names] = with_lookalikes(found, self.kind, others)
         return table
 
     def _namesakes(self, table: StoredTable, found: Match) -> list[int]:

@@ -15,6 +15,7 @@ from ...formats.faults import Fault, UnitFault
 from ...formats.side import Kind, NamedTable, Role, SideTable, dates, read_side_table
 from ...formats.side.catalogue import role
 from ...formats.side.roles import key
+from ...formats.side.selection import option
 from ...models.catalogue_columns import Flags, floats
 from ...models.orbits import YEAR_DAYS
 from ...udfs.support.jit import Floats, Ints
@@ -96,9 +97,9 @@ VELOCITIES = Kind(
         _numbers(
             "obs_time_rv",
             "d",
-            "rv_obs_time bjd_tdb bjd_tcb bjd bjd_utc obj_date_bjd drs_bjd tbjd rjd rbjd bmjd mbjd jdb hjd "
-            "hjd_utc hmjd jd jd_utc julian_date mjd mjd_obs time times t epoch obs_time date obs_date "
-            "date_obs year[yr] col1",
+            "rv_obs_time bjd_tdb bjd_tcb bjd bjd_utc obj_date_bjd drs_bjd tbjd bjd_mid btjd[jd-2457000] "
+            "bkjd[jd-2454833] mhjd rjd rbjd bmjd mbjd jdb hjd hjd_utc hmjd jd jd_utc julian_date mjd "
+            "mjd_obs time times t epoch obs_time date obs_date date_obs year[yr] col1",
             parse=_days,
             scale=_time_scale,
             ucd=r"time\.epoch.*",
@@ -107,7 +108,7 @@ VELOCITIES = Kind(
         _numbers(
             "radial_velocity",
             "km/s",
-            "rv vrad RVel mnvel[m/s] radvel HRV RVC rv_mlc_nzp[m/s] DRVmlcnzp[m/s] spectro_ccf_rv[m/s] rv1 "
+            "RVC rv vrad RVel mnvel[m/s] radvel HRV rv_mlc_nzp[m/s] DRVmlcnzp[m/s] spectro_ccf_rv[m/s] rv1 "
             "rvs vr vhelio vbary velocity vel",
             ucd=r"spect\.dopplerveloc.*|phys\.veloc(;pos\.(helio|bary)cent.*)?",
             resembles="^d?rv|vel|^vr",
@@ -139,8 +140,11 @@ VELOCITIES = Kind(
                 "telescope",
             ],
             ucd=r"meta\.id;instr.*",
-            resembles="^(ins|tel(?!l)|facil|observator|dataset|set$|ref(erence)?$|bibcode|paper|fib(re|er)|col4$)",
+            resembles="^(ins|tel(?!l)|facil|observator|dataset|set$|ref(erence)?$|bibcode|paper|fib(re|er)|col4$|(spec|spectro|source|obs|origin|nrv)$)",
             default="all velocities of a source share one zero point",
+        ),
+        Role(
+            "star", pa.string(), required=False, aliases=("name", "target", "object", "star_name", "obj_id")
         ),
         Role(
             "rv_validity_flag",
@@ -148,7 +152,7 @@ VELOCITIES = Kind(
             required=False,
             aliases=("valid", "is_valid", "drs_qc", "spectro_drs_qc"),
             arrays=True,
-            resembles="valid|flag|quality|^qc|qc$|^(is)?(used?|good|bad)$|exclude",
+            resembles="valid|flag|quality|^qc|qc$|^(is)?(used?|good|bad)$|exclude|^mask",
         ),
         Role(
             "rejected",
@@ -221,8 +225,31 @@ def _check(read: SideTable, used: Flags) -> None:
     for name, most in (("radial_velocity", FASTEST_KM_S), ("radial_velocity_error", VAGUEST_KM_S)):
         size = np.abs(read.table[name].fill_null(0).to_numpy())
         read.refuse(used & (size > most), name, "is too large to be in km/s", unit="m/s")
+    _check_one_star(read)
+    is_midnight = (
+        np.abs(days[used] % 1) < 0.002
+    )  # The days count from a midnight, and TCB is 90 s ahead of UTC.
+    if used.sum() > 2 and is_midnight.all() and not _is_from_the_archive(read):
+        read.warn(
+            f"{read.column_of('obs_time_rv')} has no time of day, so the times may be off by up to a day. "
+            f"If another column has whole times, add {option('obs_time_rv')}"
+        )
     errors = floats(read.table, "radial_velocity_error")
     read.refuse(used & ~(errors > 0), "radial_velocity_error", "is not above zero")
+
+
+def _check_one_star(read: SideTable) -> None:
+    """A table of many stars, given one source_id for all its rows, would mix their velocities."""
+    named = np.flatnonzero(read.rows_with("star") & ~read.rows_with("source_id"))
+    if len(named):
+        names = pc.replace_substring_regex(
+            pc.utf8_lower(read.table["star"].take(named)), r"[\W_]", ""
+        ).fill_null("")
+        numbers, inputs = values.whole(names).dictionary_encode().indices.to_numpy(), read.input_of_row[named]
+        changes = named[1:][(np.diff(numbers) != 0) & (np.diff(inputs) == 0)]
+        cause = "differs from the row before, but the table has one source_id. "
+        cause += f"If it is one star, add {option('star', 'none')}"
+        read.refuse(np.isin(np.arange(len(read.table)), changes), "star", cause)
 
 
 def _assumed_of_times(read: SideTable) -> str:

@@ -65,16 +65,19 @@ def _read_sky(simulation: Simulation) -> tuple[str, pa.Table]:
 
 
 def _warn_of_drawn_magnitudes(read: SideTable, simulation: Simulation) -> bool:
-    """The errors depend on nothing so much. A user who sets a range of magnitudes expects them to be
-    drawn.
-    """
+    """The errors depend on nothing so much. Where the settings allow one magnitude only, none is drawn."""
     lacking = int((~stated(read.table, "phot_g_mean_mag")).sum())
-    if not lacking or simulation.magnitudes or "phot_g_mean_mag" in {*read.waived, *read.lookalikes}:
+    is_fixed = simulation.magnitudes is not None and simulation.magnitudes[0] == simulation.magnitudes[1]
+    if not lacking or is_fixed or "phot_g_mean_mag" in {*read.waived, *read.lookalikes}:
         return False
-    cure = "Fill them in" if read.has("phot_g_mean_mag") else "Add --column phot_g_mean_mag=NAME or =NUMBER"
+    cure = (
+        "Fill them in"
+        if read.has("phot_g_mean_mag")
+        else "Add --column phot_g_mean_mag=NAME or =NUMBER, or =none to accept that"
+    )
     read.warn(
         f"{lacking:,} of its {len(read.table):,} sources have no G magnitude, so theirs are drawn at "
-        f"random, and their errors are not those of these stars. {cure}, or set simulation.magnitudes"
+        f"random, and their errors are not those of these stars. {cure}"
     )
     return True
 
