@@ -14,6 +14,7 @@ import time
 from contextlib import suppress
 
 from .interruption import last_words
+from .machine import children, macos
 
 GRACE_SECONDS = 3
 OBJECTS_PER_COLLECTION = 20_000  # with Python's 700, a fifth of the start goes into collections
@@ -54,6 +55,7 @@ def main() -> None:
             signal.set_wakeup_fd(wake)
             signal.signal(signal.SIGINT, interrupt)
             threading.Thread(target=_watch, args=(signals,), daemon=True).start()
+        macos.limit_accelerate_at_start()
         gc.set_threshold(OBJECTS_PER_COLLECTION)
         from .commands import main as run
 
@@ -67,4 +69,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    children.forget_current_folder()
     main()

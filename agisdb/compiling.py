@@ -5,7 +5,6 @@ later, and each further core compiles some of them by a call on no data. They ar
 A kernel that is wanted sooner is waited for, and one whose process has failed is compiled here.
 """
 
-import os
 import subprocess
 import sys
 import threading
@@ -19,12 +18,13 @@ import pyarrow as pa
 
 from .engine.executor import available_cores
 from .engine.source_files import SourceTables, kernel_sources, start_astrometry
+from .machine import children
 from .normal.linalg.segments import SegmentedFactor
 from .udfs.adaptors import PartitionPass, new_context, residuals, to_batch
 from .udfs.linalg import cholesky
 from .udfs.linalg.attitude_normals import assemble_band
 from .udfs.passes import batch_residuals, run_pass
-from .udfs.support.cache import before_loading, is_kept
+from .udfs.support.jit import before_loading, is_kept
 from .udfs.transits import many, product
 from .udfs.transits.layout import NO_PLAN, joined, new_draft
 
@@ -94,12 +94,12 @@ def compiled_meanwhile(*names: str) -> Iterator[None]:
 def _helper(names: Sequence[str]) -> Iterator[None]:
     """A process that compiles these groups, and prints the name of each when it is in the cache."""
     process = subprocess.Popen(
-        [sys.executable, "-P", "-m", __name__, *names],
+        children.command(__name__, *names),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
         text=True,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        env=children.environment(),
     )
     done = {name: threading.Event() for name in names}
 

@@ -14,8 +14,7 @@ from . import source_fit, sums, terms, timeline
 from .physics import direction, field_angles, local_plane
 from .physics.direction import Sight
 from .sums import Sums
-from .support.jit import Floats, Index, entry, stage
-from .support.references import by_reference
+from .support.jit import Floats, Index, by_reference, entry, stage
 from .support.tuples import (
     CHI2_AL,
     EXCESS,

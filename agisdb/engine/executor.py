@@ -5,12 +5,14 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, Generic, Protocol, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from ..errors import InputError
+from ..machine import macos
 from ..store.files import limit_duckdb
 from . import memory
 
@@ -92,7 +94,7 @@ def available_cores() -> int:
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """Kept, because each thread opens its own DuckDB. A forked process gets its own."""
     memory.keep_freed_memory()
-    return ThreadPoolExecutor(threads, thread_name_prefix=_THREAD_NAME)
+    return ThreadPoolExecutor(threads, thread_name_prefix=_THREAD_NAME, initializer=macos.limit_accelerate)
 
 
 class Threads:
@@ -185,6 +187,8 @@ def _is_task() -> bool:
     return threading.current_thread().name.startswith(_THREAD_NAME)
 
 
-def one_blas_thread() -> threadpool_limits:
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """More would change the rounding, and take the passes' cores."""
-    return threadpool_limits(1, "blas")
+    with threadpool_limits(1, "blas"), macos.accelerate_limited():
+        yield

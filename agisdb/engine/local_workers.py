@@ -16,6 +16,7 @@ from importlib import import_module
 from pathlib import Path
 
 from ..errors import AgisError
+from ..machine import children
 
 LOOPBACK = "127.0.0.1"
 RESTARTS_PER_WORKER = 5
@@ -23,7 +24,7 @@ RESTARTS_PER_WORKER = 5
 
 class LocalWorkers:
     def __init__(self, address: str, count: int, threads: int, scratch: Path) -> None:
-        self._command = [sys.executable, "-P", "-m", __name__, address, str(threads), str(scratch)]
+        self._command = children.command(__name__, address, str(threads), str(scratch))
         self._log, self._restarts = scratch / "workers.log", RESTARTS_PER_WORKER * count
         self._lock, self._stopping = threading.Lock(), False
         self.failure: AgisError | None = None
@@ -32,8 +33,7 @@ class LocalWorkers:
             threading.Thread(target=self._keep_alive, args=(place,), daemon=True).start()
 
     def _start(self) -> subprocess.Popen[bytes]:
-        one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-        environment = {**os.environ, **one_thread, "PYTHONPATH": os.pathsep.join(sys.path)}
+        environment = children.environment()
         with self._log.open("ab") as log:
             return subprocess.Popen(
                 self._command, stdin=subprocess.PIPE, stdout=log, stderr=log, env=environment, process_group=0

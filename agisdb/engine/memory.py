@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 from ..errors import AgisError, InputError
+from ..machine import macos
 
 # The libraries and compiled kernels of a process that has done a pass.
 PROCESS_BYTES = 400 * 10**6
@@ -41,7 +42,12 @@ def duckdb_share(limit_bytes: int | None, threads: int) -> int | None:
 
 
 def used_bytes() -> int:
-    """Resident memory without mapped files, which the system can drop. Outside Linux, the peak so far."""
+    """Resident memory without mapped files, which the system can drop.
+
+    A system that is neither Linux nor macOS gives only the peak so far.
+    """
+    if (footprint := macos.footprint_bytes()) is not None:
+        return footprint
     try:
         _, resident, mapped, *_ = Path("/proc/self/statm").read_text().split()
     except OSError:

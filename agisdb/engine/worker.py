@@ -20,6 +20,7 @@ from typing import Any, Generic, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from ..machine import macos
 from ..store.files import limit_duckdb, storage_errors
 from . import memory, transits
 
@@ -98,6 +99,7 @@ def run(task: bytes | tuple[bytes, ...], parts: tuple[Done, ...]) -> Done:
         return run(task[0], tuple(run(each, ()) for each in task))
     with _lock:
         _prepare()
+    macos.limit_accelerate()
     functions, item, limit_bytes = pickle.loads(task)
     function, combine = functions.get()
     worker = import_module("distributed").get_worker()

@@ -27,7 +27,7 @@ from . import descriptions, guard, recipes, views
 from .functions import register_functions
 from .narrowing import Narrowing
 from .residuals import Observations
-from .scans import Partitioned, Scan
+from .scans import Partitioned, new_scan
 
 _CONFIGURATION: dict[str, Any] = {
     "autoinstall_known_extensions": False,
@@ -233,7 +233,9 @@ class _Run:
         state = self.session.state
         if isinstance(rows, Partitioned):
             state.without(*{entry.kind for entry in state.files} - set(rows.kinds)).verify_sizes()
-        self.con.register(name, Scan(rows, state, self.failures) if isinstance(rows, Partitioned) else rows)
+            self.con.register(name, new_scan(rows, state, self.failures))
+        else:
+            self.con.register(name, rows)
 
     def _describe(self, *, comments: bool) -> None:
         names = [name for name in self.session.view_names if name not in self._own]

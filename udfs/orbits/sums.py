@@ -8,7 +8,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..support.lanes import LANES, Code
@@ -27,13 +26,13 @@ def _sums(n_factors: int, quadratic: bool) -> Any:
         code = Code(*arguments)
         out, at, factors, xs, ys, start, places = code.args
         builder, zeros = code.builder, ir.Constant(ir.VectorType(ir.FloatType(), LANES), [0.0] * LANES)
-        totals = [cgutils.alloca_once_value(builder, zeros) for _ in range(n_factors * (2 + quadratic))]
-        with cgutils.for_range(builder, places.nitems) as loop:
-            place = builder.add(start, code.element(places, loop.index))
+        totals = [code.variable(zeros) for _ in range(n_factors * (2 + quadratic))]
+        with code.loop(places.size) as transit:
+            place = builder.add(start, code.element(places, transit))
             x, y = code.load(xs, place, LANES), code.load(ys, place, LANES)
             functions = [code.product(x, x), code.product(x, y), code.product(y, y)] if quadratic else [x, y]
             for c in range(n_factors):
-                factor = code.element(factors, code.plus(code.times(loop.index, n_factors), c))
+                factor = code.element(factors, code.plus(code.times(transit, n_factors), c))
                 for total, values in zip(totals[c::n_factors], functions, strict=True):
                     term = code.product(code.splat(factor, LANES), values)
                     builder.store(code.total(builder.load(total), term), total)

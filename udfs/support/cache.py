@@ -1,49 +1,16 @@
-"""Keeping compiled kernels between runs.
+"""Keeping compiled kernels between runs, through numba's private cache classes.
 
-numba notices a change to a kernel's own file only. Here its entry is stamped with the content of every file
-that it imports, directly or not. A cache that cannot be read or written costs time, and never a result.
+Each entry carries its kernel's stamp. A cache that cannot be read or written costs time, and never a result.
 """
 
-import ast
-import hashlib
-import inspect
-import logging
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 from numba.core.caching import FunctionCache
 
-
-@cache
-def _imports(path: Path) -> list[Path]:
-    found = []
-    for node in ast.parse(path.read_bytes()).body:
-        if isinstance(node, ast.ImportFrom) and node.level:
-            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
-            found += [base.with_suffix(".py"), *(base / f"{each.name}.py" for each in node.names)]
-    return [each for each in found if each.is_file()]
-
-
-@cache
-def _stamp(path: Path) -> str:
-    """Kernels import each other by relative names, and without cycles."""
-    return hashlib.sha256(path.read_bytes() + "".join(map(_stamp, _imports(path))).encode()).hexdigest()
-
-
-@cache
-def _warn_once() -> None:
-    logging.getLogger("agisdb").warning(
-        "The kernels are compiled in every run. To keep them, set NUMBA_CACHE_DIR to a writable folder "
-        "with some free space."
-    )
-
-
-@cache
-def _announce_once() -> None:
-    logging.getLogger("agisdb").info("Compiling for this processor. That takes up to a minute, and is kept.")
+from .notices import announce_compiling, warn_of_no_cache
+from .stamps import stamp_of
 
 
 class _Cache(FunctionCache):
@@ -51,12 +18,12 @@ class _Cache(FunctionCache):
         super().__init__(function)
         self._is_large = is_large
         self.wait: Callable[[], object] = lambda: None  # It waits for a process that is filling this cache.
-        self._cache_file._source_stamp = _stamp(Path(inspect.getfile(function)))
+        self._cache_file._source_stamp = stamp_of(function)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         found = None
         if self._is_large and not self.has_entry():
-            _announce_once()
+            announce_compiling()
         self.wait()
         try:
             found = super().load_overload(signature, context)
@@ -64,7 +31,7 @@ class _Cache(FunctionCache):
             with suppress(OSError):
                 self.flush()
         if found is None and self._is_large:
-            _announce_once()
+            announce_compiling()
         return found
 
     def has_entry(self) -> bool:
@@ -77,14 +44,14 @@ class _Cache(FunctionCache):
         try:
             super().save_overload(signature, compiled)
         except Exception:
-            _warn_once()
+            warn_of_no_cache()
 
 
 def cached(dispatcher: Any, *, is_large: bool = False) -> Any:
     try:
         dispatcher._cache = _Cache(dispatcher.py_func, is_large)
     except (RuntimeError, OSError):  # numba found no folder to write in
-        _warn_once()
+        warn_of_no_cache()
     return dispatcher
 
 

@@ -6,16 +6,18 @@ rows at a time, so that all other loops see one contiguous array for each compon
 C-contiguous, scratch rows are padded to whole eights, and there is no bounds check.
 """
 
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 LANES = 8
 _FUSED = ("contract",)
+_INDEX = ir.IntType(np.iinfo(np.intp).bits)
 
 
 def aligned(shape: tuple[int, ...], dtype: str = "f8") -> np.ndarray:
@@ -26,21 +28,56 @@ def aligned(shape: tuple[int, ...], dtype: str = "f8") -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+class _Array(NamedTuple):
+    size: Any
+    data: Any
+    shape: Any
+
+
+def _array(builder: Any, value: Any, kind: Any) -> _Array:
+    """The parts of an array, from the end of its record: size, item size, data, shape and strides."""
+    size, _, data, shape, _ = (builder.extract_value(value, k) for k in range(len(value.type.elements))[-5:])
+    assert size.type == _INDEX and shape.type == ir.ArrayType(_INDEX, kind.ndim)
+    return _Array(size, data, shape)
+
+
 class Code:
     """LLVM instructions on the arguments of an intrinsic."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, args: Any) -> None:
         self.builder = builder
         self.args = [
-            context.make_array(kind)(context, builder, value) if isinstance(kind, types.Array) else value
+            _array(builder, value, kind) if isinstance(kind, types.Array) else value
             for kind, value in zip(signature.args, args, strict=True)
         ]
 
+    def variable(self, value: Any) -> Any:
+        """A pointer to a copy of the value. LLVM keeps it in a register, as it is made at the start."""
+        with self.builder.goto_entry_block():
+            pointer = self.builder.alloca(value.type)
+        self.builder.store(value, pointer)
+        return pointer
+
+    @contextmanager
+    def loop(self, count: Any) -> Iterator[Any]:
+        """The instructions of the block run for each index below the count."""
+        builder, counter = self.builder, self.variable(_INDEX(0))
+        test, body, end = (builder.append_basic_block(name) for name in ("test", "body", "end"))
+        builder.branch(test)
+        builder.position_at_end(test)
+        index = builder.load(counter)
+        builder.cbranch(builder.icmp_signed("<", index, count), body, end)
+        builder.position_at_end(body)
+        yield index
+        builder.store(builder.add(index, _INDEX(1), flags=["nsw"]), counter)
+        builder.branch(test)
+        builder.position_at_end(end)
+
     def plus(self, offset: Any, step: int) -> Any:
-        return self.builder.add(offset, cgutils.intp_t(step))
+        return self.builder.add(offset, _INDEX(step))
 
     def times(self, offset: Any, factor: int) -> Any:
-        return self.builder.mul(offset, cgutils.intp_t(factor))
+        return self.builder.mul(offset, _INDEX(factor))
 
     def in_row(self, array: Any, row: int, column: Any) -> Any:
         return self.builder.add(self.times(self.builder.extract_value(array.shape, 1), row), column)
@@ -137,7 +174,8 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
         array, offset = code.args
         byte_pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [byte_pointer, word, word, word])
-        function = cgutils.get_or_insert_function(code.builder.module, kind, "llvm.prefetch.p0")
+        module, name = code.builder.module, "llvm.prefetch.p0"
+        function = module.globals.get(name) or ir.Function(module, kind, name)
         address = code.builder.bitcast(code.builder.gep(array.data, [offset]), byte_pointer)
         code.builder.call(function, [address, word(0), word(3), word(1)])  # To read, to keep, as data.
 

@@ -1,8 +1,7 @@
 """Optimising each stage once, within the entry that runs it.
 
 Left alone, numba optimises a function and turns it into machine code, and then does both again in each of
-its callers, and in theirs. This module uses numba's code libraries, which are not public. Where they have
-changed, its methods are no longer called, and compiling only takes longer.
+its callers, and in theirs. This module uses numba's code libraries, which are not public: see ``choice``.
 """
 
 from typing import Any

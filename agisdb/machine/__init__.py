@@ -1,0 +1,1 @@
+"""What depends on the operating system, and the starting of other processes."""
