@@ -1,7 +1,6 @@
 """The command that shows the whole job."""
 
 import sys
-import tempfile
 from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
@@ -26,13 +25,14 @@ def demo(
     from ..compiling import compiled_meanwhile
     from ..formats.writers import write_text
     from ..sql import statement
+    from ..store.temporary import temporary_folder
 
     report = Path("demo.html") if db is None else db.with_name(f"{db.name.removesuffix('.agis')}.html")
-    with tempfile.TemporaryDirectory(prefix="agisdb-") as scratch, ExitStack() as compiling:
+    with temporary_folder() as scratch, ExitStack() as compiling:
         say("Simulating 1000 sources over five years.")
         # The second group shares most of its code with the first, so the same process compiles it sooner.
         compiling.enter_context(compiled_meanwhile("pass", "residuals"))
-        database = agisdb.simulate(db or Path(scratch) / "demo.agis", "demo", threads=threads)
+        database = agisdb.simulate(db or scratch / "demo.agis", "demo", threads=threads)
         compiling.enter_context(compiled_meanwhile("linear algebra", "inner steps"))
         import_module("agisdb.report.page")  # This is done while the pass is still being compiled.
         last = database.solve(callback=say_iteration, threads=threads)

@@ -201,7 +201,7 @@ def work_out(
         errors.append(formal_errors(scanner, variant.design.partitions(), executor, prior))
         if request.total:
             executor.on_task = next(steps)
-            with TemporaryDirectory(dir=scratch) as folder:
+            with TemporaryDirectory(dir=scratch, ignore_cleanup_errors=True) as folder:
                 found = total_errors(
                     variant.design,
                     scanner,

@@ -54,6 +54,21 @@ def _close(descriptors: list[int]) -> None:
         os.close(descriptors.pop())
 
 
+def _remove_unless_leased(folder: Path) -> None:
+    """NFS keeps an open file under another name, and so its folder too. Hence the lease is closed first.
+
+    Before that the folder is renamed, so that no reader can take a lease on files that are about to go.
+    """
+    descriptor = _try_lock(folder / LEASE, os.O_RDWR | os.O_CREAT, fcntl.LOCK_EX)
+    if descriptor is None:
+        return
+    try:
+        swept = folder.rename(folder.with_suffix(".swept"))
+    finally:
+        os.close(descriptor)
+    shutil.rmtree(swept, ignore_errors=True)
+
+
 class Snapshot:
     """The last committed state. Its files stay while this object lives, whatever is committed later."""
 
@@ -153,13 +168,10 @@ class Writer:
         if self._tagged is None:
             self._tagged = self._tagged_folders()
         needed = _folders(self.committed) | self._tagged
-        for folder in (self.root / FILES).iterdir():
+        for folder in list((self.root / FILES).iterdir()):
             if f"{FILES}/{folder.name}" not in needed and folder.is_dir() and not folder.is_symlink():
                 with suppress(OSError):
-                    descriptor = _try_lock(folder / LEASE, os.O_RDWR | os.O_CREAT, fcntl.LOCK_EX)
-                    if descriptor is not None:
-                        shutil.rmtree(folder, ignore_errors=True)
-                        os.close(descriptor)
+                    _remove_unless_leased(folder)
 
     def forget_tags(self) -> None:
         """To be called before they change."""
@@ -234,6 +246,17 @@ def _kept(writer: Writer, before: State | None) -> str:
 
 
 @contextmanager
+def _removed_if_empty(folder: Path) -> Iterator[None]:
+    """After a failure. On NFS, the folder could not go while its lock file was open."""
+    try:
+        yield
+    except BaseException:
+        with suppress(OSError):
+            folder.rmdir()
+        raise
+
+
+@contextmanager
 def creating(root: Path) -> Iterator[Writer]:
     """Build a database beside its place, and move it there once it is whole."""
     refuse_unusable(root)
@@ -249,7 +272,7 @@ def creating(root: Path) -> Iterator[Writer]:
     )
     with storage_errors(root, "write"):
         draft.mkdir(exist_ok=True)
-    with _locked(draft, root):
+    with _removed_if_empty(draft), _locked(draft, root):
         try:
             with storage_errors(root, "write"):
                 for folder in (FILES, SCRATCH):
@@ -257,7 +280,7 @@ def creating(root: Path) -> Iterator[Writer]:
                 writer = Writer(draft, None)
             yield writer
             with storage_errors(root, "write"):
-                shutil.rmtree(writer.scratch)
+                shutil.rmtree(writer.scratch, ignore_errors=True)
                 draft.replace(root)
                 sync_folder(root.parent)
         except BaseException:

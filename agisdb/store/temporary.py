@@ -27,7 +27,14 @@ def temporary_folder() -> Iterator[Path]:
                 (folder / "draft").rename(folder / LEASE)
             yield folder
     finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        _remove(folder)
+
+
+def _remove(folder: Path) -> None:
+    """NFS keeps a file that is still open or mapped. A free lease then has the next run remove the folder."""
+    shutil.rmtree(folder, ignore_errors=True)
+    with suppress(OSError):
+        (folder / LEASE).touch()
 
 
 def _remove_abandoned(root: Path) -> None:
@@ -37,4 +44,4 @@ def _remove_abandoned(root: Path) -> None:
                 continue
             with (folder / LEASE).open("r+b") as lease:
                 fcntl.flock(lease, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            shutil.rmtree(folder)
+            _remove(folder)

@@ -25,7 +25,7 @@ def table_bytes(design: Design, scratch: Path) -> float:
         each.take(np.arange(0, len(each), -(-len(each) // SAMPLE_SOURCES))) for each in drawn
     )
     part = Part(0, sample, np.ones((len(sample), 5, 5)), np.zeros((len(sample), 5, 5)))
-    with TemporaryDirectory(dir=scratch) as name:
+    with TemporaryDirectory(dir=scratch, ignore_cleanup_errors=True) as name:
         (Path(name) / "table").mkdir()
         Mission(Scanner(design), design, [part], Threads(1)).write(Path(name), part)
         written = sum(path.stat().st_size for path in Path(name).rglob("*") if path.is_file())

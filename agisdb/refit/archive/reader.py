@@ -102,7 +102,7 @@ def groups_as_they_come(
 def _temporary_folder(scratch: Path) -> tempfile.TemporaryDirectory[str]:
     try:
         scratch.mkdir(parents=True, exist_ok=True)
-        return tempfile.TemporaryDirectory(dir=scratch, prefix="epochs-")
+        return tempfile.TemporaryDirectory(dir=scratch, prefix="epochs-", ignore_cleanup_errors=True)
     except OSError as error:
         raise AgisError(f"{scratch}: cannot write temporary files: {error.strerror}.") from None
 
