@@ -179,6 +179,8 @@ def surface(folder):
 
 def _is_kept(then, now):
     """What was required may become optional, and a keyword may get a place too."""
+    if (then, now) == ("value", "values"):  # An option that may be repeated can still be given once.
+        return True
     if then.startswith("keyword-only"):
         now = re.sub(r"positional or keyword \d+", "keyword-only", now)
     return now in (then, then.removesuffix(REQUIRED))
