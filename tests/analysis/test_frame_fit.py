@@ -68,6 +68,7 @@ def test_noise_free_frames_come_back_to_a_nanoarcsecond(kind, outliers):
     assert set(2**62 + np.arange(int(400 * outliers))) <= set(fit.outlier_ids)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_with_noise_and_outliers_the_errors_are_as_stated(kind):
     truth, pulls = truth_for(kind), []

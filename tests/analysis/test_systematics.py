@@ -59,6 +59,7 @@ def test_noise_alone_gives_zero_within_the_stated_errors(caplog):
     assert abs(np.average(spectrum.power_mas2_sr / spectrum.noise_mas2_sr, weights=modes)) < 0.05
 
 
+@pytest.mark.slow
 def test_one_spherical_harmonic_gives_its_power_and_its_legendre_polynomial():
     sky, degree = quasars(30_000, noise=0), 4
     field = np.sqrt(2) * sph_harm_y(degree, 2, np.radians(90 - sky.dec), np.radians(sky.ra)).real

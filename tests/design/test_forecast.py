@@ -204,6 +204,7 @@ def test_sources_without_a_solution_count_as_the_worst():
     assert last["parallax_error"] == pytest.approx(errors.fillna(np.inf).median(), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("vary", "pictures"), [(None, 8), ({"sky": ["uniform", "galaxy"], "seed": [1, 2]}, 9)]
 )

@@ -126,6 +126,7 @@ def test_every_format_gives_the_same_bits(tmp_path, plain, suffix):
     assert catalogue(imported(write_folder(tmp_path / "m", suffix=suffix))).equals(plain)
 
 
+@pytest.mark.slow
 def test_further_columns_keep_their_unit_and_description(tmp_path):
     sources, notes = tiny_tables()["sources"], {"unit": "K", "description": "How hot it is"}
     sources = sources.append_column(pa.field("teff", pa.float64(), metadata=notes), sources["ra"])
@@ -239,6 +240,7 @@ def test_a_second_folder_fills_a_gap_and_adds_sources(tmp_path, lost, reference)
     assert largest_difference_mas(catalogue(database), catalogue(whole)) < max(apart_mas.max() / 10, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_second_folder_must_be_of_the_same_mission(tmp_path, tiny):
     tables = tiny_tables()
     database = agisdb.import_files(tmp_path / "m.agis", write_folder(tmp_path / "m"), threads=1)

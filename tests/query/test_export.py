@@ -140,6 +140,7 @@ def test_effects_of_any_name_survive_a_mission_folder(unfinished, tmp_path):
     assert again._session.state.settings.calibration == unfinished._session.state.settings.calibration
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_real_epoch_astrometry_is_exported_with_its_calibration(shared, tmp_path):
     given = shared / "dr4" / "GAIA_DR4_PRERELEASE_EPOCH_ASTROMETRY_RAW.xml"

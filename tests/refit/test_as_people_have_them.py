@@ -125,6 +125,7 @@ def test_nothing_leaks_from_one_table_to_the_next(fit, tmp_path):
         fit(tmp_path / "b.fits")
 
 
+@pytest.mark.slow
 def test_further_columns_keep_their_unit_and_description(tmp_path):
     table = star()
     table["flux"] = Table.Column(np.arange(90.0), unit="electron/s", description="in the window")

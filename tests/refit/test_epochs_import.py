@@ -30,6 +30,7 @@ def test_further_columns_of_any_type_can_be_queried_and_extended(tmp_path):
     assert database.sql(query).fetchall() == [(1.5, 0.5, 7)]
 
 
+@pytest.mark.slow
 def test_pieces_repeats_and_extensions_give_the_whole(tmp_path):
     rows = made_up()
     whole = catalogue(agisdb.import_files(tmp_path / "whole.agis", saved(rows, tmp_path / "all.parquet")))

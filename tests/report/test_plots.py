@@ -150,6 +150,7 @@ def test_the_focal_plane_shows_a_fault_at_its_ccd_and_columns(tiny, ax):
     assert mesh.get_array().max() == pytest.approx(300, rel=0.25)
 
 
+@pytest.mark.slow
 def test_regions_that_cover_the_sky_add_up_to_the_whole(solved_demo, ax, monkeypatch):
     whole = solved_demo.plot.focal_plane(ax).collections[0].get_array()
     monkeypatch.setattr(reader, "MAX_OBSERVATIONS", 1)

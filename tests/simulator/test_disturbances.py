@@ -40,6 +40,7 @@ def test_an_event_decays_in_thirty_degrees_of_spin():
     assert mission.plan.truth["true_events"]["decay_s"].to_pylist() == pytest.approx([1800], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_attitude_noise_has_its_rms_and_its_correlation_time():
     """Along scan, near the middle row, an observation shows the turn about z alone."""
     tau_s, rms_mas = 2000, 0.7

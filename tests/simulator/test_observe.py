@@ -120,6 +120,7 @@ def test_a_basic_angle_that_follows_the_sun():
     assert np.abs(mission.offsets()[0] - mission.fov * x / np.hypot(x, y) / 2).max() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["small_scale_al", "chromaticity", "cti", "speed_mismatch", "gate_e2"])
 def test_every_ready_made_effect_can_be_injected(preset):
     size = {"speed_mismatch": 0.01, "gate_e2": 0.1}.get(preset, 1.0)

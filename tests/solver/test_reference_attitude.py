@@ -135,6 +135,7 @@ def test_solving_the_sources_alone_keeps_the_attitude(tiny):
     assert database.sql("SELECT qx, qy, qz, qw FROM attitude").fetchall() == before
 
 
+@pytest.mark.slow
 def test_the_reference_can_be_dropped_and_taken_up_again(demo_copy):
     query = "SELECT delta_x, delta_y, delta_z FROM attitude"
     before = demo_copy.sql(query).df()

@@ -184,6 +184,7 @@ def test_a_process_forked_during_a_write_lives_and_does_not_keep_the_lock(db):
     assert done.stdout == "1 0\n", done.stderr
 
 
+@pytest.mark.slow
 def test_a_reader_keeps_its_iteration(db, original):
     held = agisdb.open(db.path).sql("FROM catalogue ORDER BY source_id")
     db.solve(iterations=2, threads=1)

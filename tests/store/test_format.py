@@ -131,6 +131,7 @@ ONE_WEIGHT = """down_values = [down_values[1] + 0.001] || down_values[2:]
     WHERE rowid = (SELECT min(rowid) FROM fits WHERE len(down_values) > 0)"""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "change", "column"),
     [  # each angle by about 0.01 µas

@@ -62,6 +62,7 @@ def test_a_tag_mends_a_lost_state_file(db, original, cli, harm):
     assert catalogue(db).equals(catalogue(original))
 
 
+@pytest.mark.slow
 def test_no_rollback_to_damaged_files(db):
     db.tag("old")
     (victim,) = db.path.glob("files/fits-*/00001.duckdb")
@@ -73,6 +74,7 @@ def test_no_rollback_to_damaged_files(db):
     assert whole_iterations(db.path) == 3
 
 
+@pytest.mark.slow
 def test_a_damaged_tag_stops_no_solve_and_loses_no_file(db, cli):
     db.tag("old")
     (tag,), files = db.path.glob("tags/*"), set(db.path.glob("files/*/*"))

@@ -37,6 +37,7 @@ def robust_fit(design, residual, variance, mode=DECAY):
     return rows.step[:5], excess, rows.downweight[:n], rows.normal[:5, :5], q_at_zero
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [DECAY, HUBER])
 @pytest.mark.parametrize("seed", range(6))
 def test_the_result_is_a_fixed_point_of_the_papers_equations(seed, mode):
