@@ -26,7 +26,7 @@ def _elements_text(elements: "pa.Table") -> str:
 
     rows = elements.to_pylist()
     return "\n".join(
-        f"{row['name']:<25}{with_error(row['value'], row['error'])} {row['unit']}".rstrip() for row in rows
+        f"{row['name']:<24} {with_error(row['value'], row['error'])} {row['unit']}".rstrip() for row in rows
     )
 
 
@@ -68,14 +68,11 @@ def orbit(
     else:
         print_table(found, format)
     if plot is not None:
-        plots = database.plot
-        last = (
-            plots.velocities
-            if "semi_amplitude_primary" in found["name"].to_pylist()
-            else plots.source_residuals
-        )
-        panels = (plots.periodogram, plots.orbit, plots.orbit_residuals, last)
-        pictures.write([partial(each, source_id=source_id) for each in panels], plot)
+        from ..refit.companions.source import Source
+        from ..report.companions.vetting import panels_of
+
+        names = [draw.__name__ for draw in panels_of(Source.of(database._session, source_id))]
+        pictures.write([partial(getattr(database.plot, name), source_id=source_id) for name in names], plot)
         say(f"Wrote {plot}")
 
 

@@ -4,8 +4,6 @@ A trial is two functions of time, x and y, each with a free amplitude east and n
 slower counterpart of the search's compiled grid, which allows for the five astrometric parameters alone.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ..udfs.support.jit import Floats
@@ -13,14 +11,12 @@ from ..udfs.support.jit import Floats
 RIDGE = 1e-9  # Of the trace of a trial's normal matrix.
 
 
-def gains_of(
-    x: Floats, y: Floats, scans: Any, root_weight: Floats, basis: Floats, residual: Floats
-) -> tuple[Floats, Floats]:
+def gains_of(x: Floats, y: Floats, ways: Floats, basis: Floats, residual: Floats) -> tuple[Floats, Floats]:
     """The gains [trial], and the amplitudes [trial, 4] of x east, x north, y east and y north.
 
-    ``x`` and ``y`` are [trial, transit]. ``basis`` has orthonormal rows, and ``residual`` lies outside them.
+    ``x`` and ``y`` are [trial, transit]. ``ways`` has the scan direction's east and north parts, times the
+    root of the weight. ``basis`` has orthonormal rows, and ``residual`` lies outside them.
     """
-    ways = np.array([scans.east, scans.north]) * root_weight
     factors = (ways[:, None] * np.vstack([residual, basis])).reshape(-1, len(residual)).T
     sums = np.concatenate([(each @ factors).reshape(len(each), 2, -1) for each in (x, y)], axis=1)
     pulls, along = sums[:, :, 0], sums[:, :, 1:]

@@ -63,7 +63,7 @@ def _circles(fit: Fit, like: Keplerian, count: int = PEAKS) -> tuple[list[Kepler
     frequencies = frequency_grid((like.periods[0], like.periods[1]), float(np.ptp(one.days)) / 2)
     phases = (2 * np.pi * frequencies[:, None] * (one.days - like.origin_days)).astype(np.float32)
     x, y = np.cos(phases).astype(float), np.sin(phases).astype(float)
-    gains = np.pad(gains_of(x, y, scans_of(one), np.sqrt(one.weight), basis, residual)[0], 1)
+    gains = np.pad(gains_of(x, y, one.design[:2] * np.sqrt(one.weight), basis, residual)[0], 1)
     peaks = np.flatnonzero((gains[1:-1] >= gains[2:]) & (gains[1:-1] >= gains[:-2]))
     peaks = peaks[np.argsort(-gains[peaks + 1])[:count]]
     circles = [Keplerian((frequencies[at], 0.01, 0.01), like.origin_days, like.periods) for at in peaks]

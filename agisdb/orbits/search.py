@@ -24,6 +24,7 @@ from ..udfs.orbits.grid import all_gains
 from ..udfs.orbits.outliers import MOST_OUTLIERS, chi2_without_worst
 from ..udfs.orbits.projection import polynomial_chi2
 from ..udfs.support.jit import Floats, Ints
+from .gains import gains_of
 from .kepler import PERIODS_DAYS
 from .shapes import trial_shapes
 from .transits import Transits, sums_by_range
@@ -109,6 +110,18 @@ def search(transits: Transits, periods: tuple[float, float] = PERIODS_DAYS) -> M
 def frequency_grid(periods: tuple[float, float], span_days: float) -> Floats:
     lowest, highest = 1 / periods[1], 1 / periods[0]
     return np.linspace(lowest, highest, 2 + int((highest - lowest) * span_days * kernels.OVERSAMPLING))
+
+
+def circular_periodogram(transits: Transits, periods: tuple[float, float]) -> tuple[Floats, Floats]:
+    """Of one source: periods in days, and what the best circular orbit of each takes off chi-square."""
+    even = frequency_grid(periods, float(np.ptp(transits.days)))
+    frequencies = np.union1d(even, np.geomspace(even[0], even[-1], 300))
+    root, turns = np.sqrt(transits.weight), np.exp(2j * np.pi * frequencies[:, None] * transits.days)
+    basis, data = np.linalg.qr((transits.design * root).T)[0].T, transits.centroid_mas * root
+    gains, _ = gains_of(
+        turns.real, turns.imag, transits.design[:2] * root, basis, data - basis @ data @ basis
+    )
+    return 1 / frequencies, gains
 
 
 def periodogram(transits: Transits, periods: tuple[float, float] = PERIODS_DAYS) -> Periodogram:

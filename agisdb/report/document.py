@@ -1,6 +1,7 @@
 """An HTML page with its pictures inside, and its file."""
 
 import base64
+import hashlib
 import io
 import uuid
 from collections.abc import Callable, Sequence
@@ -49,9 +50,14 @@ def picture(draw: Callable[[Axes], None], caption: str, margins: dict[str, float
 @cache
 def templates() -> jinja2.Environment:
     loader = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
-    return jinja2.Environment(
+    environment = jinja2.Environment(
         loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
     )
+    # A page may run this one script, which its security policy names by the hash.
+    script = (Path(__file__).parent / "templates" / "sorting.js").read_text(encoding="utf-8")
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    environment.globals |= {"sorting_script": script, "sorting_hash": f"sha256-{digest}"}
+    return environment
 
 
 def check_path(path: Path) -> None:

@@ -23,11 +23,15 @@ def check_path(path: Path) -> None:
     refuse_unwritable(path)
 
 
-def write(plots: Sequence[Callable[[Axes], object]], path: Path) -> None:
+def drawn(plots: Sequence[Callable[[Axes], object]], format: str, dpi: int = DPI) -> bytes:
     """Two side by side."""
     columns, rows = min(len(plots), 2), -(-len(plots) // 2)
-    figure = Figure((PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows), DPI, layout="constrained")
+    figure = Figure((PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows), dpi, layout="constrained")
     for place, draw in enumerate(plots, 1):
         draw(figure.add_subplot(rows, columns, place))
-    figure.savefig(content := io.BytesIO(), format=path.suffix[1:].lower())
-    document.write(content.getvalue(), path)
+    figure.savefig(content := io.BytesIO(), format=format)
+    return content.getvalue()
+
+
+def write(plots: Sequence[Callable[[Axes], object]], path: Path) -> None:
+    document.write(drawn(plots, path.suffix[1:].lower()), path)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from ..query.session import Session
 from . import convergence, focal_plane, instrument, sky, source
-from .companions import orbit
+from .companions import orbit, vetting
 from .companions.limits import detection_limits
 from .reader import Reader
 
@@ -135,6 +135,22 @@ class Plots:
     def velocities(self, ax: Axes | None = None, *, source_id: int | None = None) -> Axes:
         """One source's radial velocities by phase, less their zero points, with the fitted curve."""
         return self._draw(orbit.velocities, ax, source_id)
+
+    def residuals_by_scan_angle(self, ax: Axes | None = None, *, source_id: int | None = None) -> Axes:
+        """One source's residuals by scan angle, where an unresolved pair shows."""
+        return self._draw(vetting.residuals_by_scan_angle, ax, source_id)
+
+    def residuals_by_flux(self, ax: Axes | None = None, *, source_id: int | None = None) -> Axes:
+        """One source's residuals by its flux, where a variable star with a neighbour shows."""
+        return self._draw(vetting.residuals_by_flux, ax, source_id)
+
+    def residual_periodogram(self, ax: Axes | None = None, *, source_id: int | None = None) -> Axes:
+        """The periodogram of one source's residuals, with the periods of the scanning law."""
+        return self._draw(vetting.residual_periodogram, ax, source_id)
+
+    def velocity_residuals(self, ax: Axes | None = None, *, source_id: int | None = None) -> Axes:
+        """The residuals of one source's radial velocities, by time."""
+        return self._draw(vetting.velocity_residuals, ax, source_id)
 
     def detection_limits(self, ax: Axes | None = None, *, limits: pa.Table) -> Axes:
         """The result of ``db.detection_limits``: in masses if it has them, and else in mas."""

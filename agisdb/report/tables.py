@@ -1,6 +1,8 @@
 """The report's tables and headline figures, as text."""
 
 import math
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from ..query.status import Status
@@ -13,6 +15,8 @@ class Table(NamedTuple):
     header: list[str]
     rows: list[list[str]]
     folded: bool = False
+    is_sortable: bool = False
+    figures: Mapping[str, str] = MappingProxyType({})  # By the first cell of a row: a PNG, in base 64.
 
 
 def number(value: float | None, scale: float = 1.0, digits: int = 3) -> str:
@@ -108,23 +112,6 @@ def failures(reader: Reader) -> Table:
     found = [row for row in reader.step("census").to_pylist() if row["status"] != "ok"]
     rows = [[row["status"], f"{row['n_sources']:,}"] for row in found]
     return Table("Sources without a solution", ["Status", "Sources"], rows)
-
-
-def orbits(reader: Reader) -> Table:
-    reader.require(reader.state.has("orbits"), "orbits")
-    columns = {
-        "period": "Period [d]",
-        "eccentricity": "Eccentricity",
-        "semi_major_axis": "Semi-major axis [mas]",
-        "parallax": "Parallax [mas]",
-        "mass_function": "Mass function [M☉]",
-        "significance": "Significance",
-        "false_alarm_probability": "False alarm",
-        "uwe": "UWE",
-    }
-    found = reader.step("orbits/best", count=20).to_pylist()
-    rows = [[str(row["source_id"]), *(number(row[name]) for name in columns)] for row in found]
-    return Table("The most significant orbits", ["Source", *columns.values()], rows)
 
 
 def calibration(reader: Reader) -> Table:

@@ -42,6 +42,7 @@ def test_the_covariance_is_the_mean_over_all_pairs():
     assert np.abs(ours.value - plain).max() < 0.15 * values.var()
 
 
+@pytest.mark.slow
 def test_noise_alone_gives_zero_within_the_stated_errors(caplog):
     with caplog.at_level(logging.INFO, "agisdb"):
         found = agisdb.systematics(quasars(20_000), degree=5)
@@ -58,6 +59,7 @@ def test_noise_alone_gives_zero_within_the_stated_errors(caplog):
     assert abs(np.average(spectrum.power_mas2_sr / spectrum.noise_mas2_sr, weights=modes)) < 0.05
 
 
+@pytest.mark.slow
 def test_one_spherical_harmonic_gives_its_power_and_its_legendre_polynomial():
     sky, degree = quasars(30_000, noise=0), 4
     field = np.sqrt(2) * sph_harm_y(degree, 2, np.radians(90 - sky.dec), np.radians(sky.ra)).real
@@ -109,6 +111,7 @@ def test_a_spin_and_a_glide_are_found_by_magnitude_despite_stars_and_a_hidden_pl
         assert [found[label, f"glide_{axis}"] for axis in "xyz"] == pytest.approx(glide, abs=3e-4)
 
 
+@pytest.mark.slow
 def test_a_simulation_gives_its_own_errors_with_figures(solved_demo, cli, tmp_path):
     result = cli(
         "systematics",

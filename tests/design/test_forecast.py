@@ -23,6 +23,7 @@ def forecast(preset=None, sources=None, vary=None, **simulation):
     return agisdb.forecast(preset, config={"simulation": simulation}, sources=sources, vary=vary).to_pandas()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "simulation"),
     [
@@ -78,6 +79,7 @@ def test_errors_by_ecliptic_latitude_are_those_of_the_gaia_mission_paper():
         assert band.parallax_error.mean() / ours.parallax_error.mean() == pytest.approx(parallax, rel=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_the_preset_gaia_has_the_transits_errors_and_correlations_of_dr3(shared):
     files = {"sky": "catalogues/gdr3_sm.fits", "gaps_file": "scanning/edr3_gaps_all.csv"}
@@ -110,10 +112,16 @@ def test_expected_losses_are_the_mean_of_drawn_ones():
     assert (drawn.parallax_error / expected.parallax_error).median() == pytest.approx(1.01, abs=0.015)
 
 
+@pytest.mark.slow
 def test_the_presets_give_their_published_errors():
-    gaia = forecast("gaia", 600, **DR3, sky="uniform", magnitudes=[14, 21], magnitude_law="uniform")
-    ratios = 1000 * gaia.parallax_error / parallax_uncertainty(gaia.phot_g_mean_mag, "dr3")
-    assert ratios.groupby(np.floor(gaia.phot_g_mean_mag)).median().between(0.85, 1.15).all()
+    """PyGaia's formula lacks the steep loss of transits beyond G = 20.5, which DR3 and the preset have.
+
+    So the last magnitude is compared with the losses kept as they are at G = 20.
+    """
+    for changes in ({"magnitudes": [14, 20.5]}, {"magnitudes": [20, 21], "lost_transits": 0.21}):
+        gaia = forecast("gaia", 600, **DR3, sky="uniform", magnitude_law="uniform", **changes)
+        ratios = 1000 * gaia.parallax_error / parallax_uncertainty(gaia.phot_g_mean_mag, "dr3")
+        assert ratios.groupby(np.floor(gaia.phot_g_mean_mag)).median().between(0.85, 1.15).all()
     hipparcos = forecast("hipparcos", 300)
     assert hipparcos.n_transits.mean() == pytest.approx(110, rel=0.05)
     assert hipparcos[hipparcos.phot_g_mean_mag < 9][ERRORS].median().min() > 0.6
@@ -196,6 +204,7 @@ def test_sources_without_a_solution_count_as_the_worst():
     assert last["parallax_error"] == pytest.approx(errors.fillna(np.inf).median(), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("vary", "pictures"), [(None, 8), ({"sky": ["uniform", "galaxy"], "seed": [1, 2]}, 9)]
 )

@@ -44,6 +44,7 @@ def with_globals(tmp_path_factory):
     return database, agisdb.forecast(config=config, sources=500, total=True, probes=48).to_pandas()
 
 
+@pytest.mark.slow
 def test_the_globals_errors_and_biases_are_those_of_a_solve(with_globals):
     database, ours = with_globals
     theirs = database.sql("FROM global_parameters JOIN global_totals USING (name)").df().set_index("name")
@@ -53,6 +54,7 @@ def test_the_globals_errors_and_biases_are_those_of_a_solve(with_globals):
         assert ours[f"{own}_bias"][0] == pytest.approx(row.value - truth, rel=0.02, abs=0.1 * row.error_total)
 
 
+@pytest.mark.slow
 def test_solved_globals_enter_the_sources_total_errors_and_biases(with_globals):
     database, ours = with_globals
     theirs = (
@@ -68,6 +70,7 @@ def test_solved_globals_enter_the_sources_total_errors_and_biases(with_globals):
     )
 
 
+@pytest.mark.slow
 def test_gammas_error_is_given_though_it_is_not_solved(tiny, cli, caplog):
     database = tiny({"simulation": SHORT}, 500)
     database.solve("SACG", weights="formal")
@@ -80,6 +83,7 @@ def test_gammas_error_is_given_though_it_is_not_solved(tiny, cli, caplog):
     assert total(**SHORT, options={"blocks": "SACG"}).gamma_error_total[0] == pytest.approx(ours, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_wrong_gamma_biases_the_parallaxes(tiny):
     simulation = SHORT | {"gamma": 1.005, "noise": False}
     database = tiny({"simulation": simulation}, 500)
@@ -89,12 +93,14 @@ def test_a_wrong_gamma_biases_the_parallaxes(tiny):
     assert not total(**simulation, options={"blocks": "SACG"}).parallax_bias.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("function", "bias_mas"), [("sin", 0.0), ("cos", 1.497)])
 def test_hipparcos_has_its_detector_on_the_axis(function, bias_mas):
     found = total("hipparcos", None, inject=[wave(function)]).parallax_bias.median()
     assert found == pytest.approx(bias_mas, abs=0.015)
 
 
+@pytest.mark.slow
 def test_missions_that_differ_by_a_trifle_have_no_winner(tmp_path):
     def best(**options):
         config = {"simulation": SHORT | {"magnitudes": [15, 15]}, "calibration": []}
@@ -130,6 +136,7 @@ def test_the_true_scale_is_kept_where_the_sources_suffice(sources, config, scale
     assert plan_sweep(None, config, sources, None, None, True).variants[0].design.recipe.scale == scale
 
 
+@pytest.mark.slow
 def test_an_effect_with_a_cell_for_each_observation_gets_the_caution_of_a_solve(caplog):
     with caplog.at_level(logging.WARNING, "agisdb"):
         total(
@@ -143,6 +150,7 @@ def test_an_effect_with_a_cell_for_each_observation_gets_the_caution_of_a_solve(
     )
 
 
+@pytest.mark.slow
 def test_an_entry_of_a_list_can_be_varied():
     found = total(**SHORT, inject=[wave()], options={"vary": "inject[1].value=1,2"})
     one, two = found.groupby("inject[1].value").parallax_bias.mean()
@@ -158,6 +166,7 @@ def test_an_entry_of_a_list_can_be_varied():
             total(inject=[wave()], options={"vary": f"{key}=1,2"})
 
 
+@pytest.mark.slow
 def test_the_table_of_a_forecast_that_was_killed_is_removed_by_the_next(tmp_path, monkeypatch):
     command = [sys.executable, "-m", "agisdb", "forecast", "--total", "--sources", "20000", "--threads", "1"]
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
@@ -187,6 +196,7 @@ def test_absurd_numbers_get_a_message(config, tmp_path):
         agisdb.simulate(tmp_path / "m.agis", config=config)
 
 
+@pytest.mark.slow
 def test_a_formal_draw_has_the_stated_covariances(cli, tmp_path):
     assert cli("forecast", "--draw").status == 2
     assert cli("forecast", "--sources", 4000, "--draw", "--out", tmp_path / "mock.fits").status == 0
@@ -206,14 +216,15 @@ def errors_of(mock):
     return errors.to_numpy()
 
 
-def test_twenty_draws_have_the_total_errors_and_the_covariance_by_separation_of_a_solve(tiny):
+@pytest.mark.slow
+def test_forty_draws_have_the_total_errors_and_the_covariance_by_separation_of_a_solve(tiny):
     database = tiny({"simulation": SHORT | {"magnitudes": [15, 15]}, "calibration": []}, 400)
     database.solve(weights="formal")
     database.covariance(probes=64)
     theirs = database.sql("FROM parallax_covariance").df()
     config = {"simulation": SHORT | {"sky": database}, "calibration": []}
     mocks = [
-        agisdb.forecast(config=config, seed=seed, total=True, draw=True).to_pandas() for seed in range(20)
+        agisdb.forecast(config=config, seed=seed, total=True, draw=True).to_pandas() for seed in range(40)
     ]
     errors = np.array([errors_of(each) for each in mocks])
     totals = np.array([each.filter(regex="^(ra|dec|parallax|pmra|pmdec)_error_total") for each in mocks])
@@ -231,10 +242,11 @@ def test_twenty_draws_have_the_total_errors_and_the_covariance_by_separation_of_
             np.average(rows[name], weights=rows.n_pairs)
             for name in ("covariance_mas2", "covariance_error_mas2")
         )
-        assert abs(draws.mean() - expected) < 3 * np.hypot(draws.std(ddof=1) / 20**0.5, unsure)
-        assert low or draws.mean() > 5 * draws.std() / 20**0.5
+        assert abs(draws.mean() - expected) < 3 * np.hypot(draws.std(ddof=1) / 40**0.5, unsure)
+        assert low or draws.mean() > 5 * draws.std() / 40**0.5
 
 
+@pytest.mark.slow
 def test_a_mock_catalogue_as_the_sky_gives_the_same_truth_with_other_errors():
     first = agisdb.forecast(sources=500, draw=True).to_pandas()
     second = agisdb.forecast(config={"simulation": {"sky": first}}, draw=True).to_pandas()

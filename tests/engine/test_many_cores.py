@@ -12,6 +12,7 @@ import pytest
 import agisdb
 from agisdb.design.sweep import plan_sweep
 from agisdb.design.total import room
+from agisdb.design.total.system import offsets_path
 from agisdb.engine import transits
 from agisdb.engine.executor import Threads, fold
 from agisdb.engine.launch import open_executor
@@ -40,6 +41,7 @@ def test_sums_made_by_the_threads_keep_the_order_of_the_tree(threads):
     assert Threads(threads).reduce(abs, range(150), tuple) == fold(range(150), tuple)
 
 
+@pytest.mark.slow
 def test_runs_of_tasks_on_dask_keep_the_order_of_the_tree(tmp_path):
     with open_executor(Resources(workers=2), tmp_path) as executor:
         executor.client.wait_for_workers(2)
@@ -66,6 +68,7 @@ def test_the_number_of_partitions(observations, count):
     assert -(-int(observations) // partition_size(int(observations))) == count
 
 
+@pytest.mark.slow
 def test_segments_and_shares_of_the_coarse_correction_change_no_result(tmp_path, monkeypatch):
     start = agisdb.simulate(
         tmp_path / "start.agis", "galaxy", config={"simulation": {"years": 2}}, sources=600
@@ -84,12 +87,14 @@ def test_segments_and_shares_of_the_coarse_correction_change_no_result(tmp_path,
     assert (shared == parallaxes("alone.agis", 1)).all()
 
 
+@pytest.mark.slow
 def test_a_forecast_that_the_disk_cannot_hold_is_refused_before_any_work(monkeypatch, tmp_path):
     sizes, save = [], transits.save
 
     def measuring(folder, partition, table):
         saved = save(folder, partition, table)
-        sizes.append((folder / f"{partition.number:05d}.arrow").stat().st_size)
+        files = folder / f"{partition.number:05d}.arrow", offsets_path(folder.parent, partition)
+        sizes.extend(file.stat().st_size for file in files)
         return saved
 
     with monkeypatch.context() as patch:
@@ -104,6 +109,7 @@ def test_a_forecast_that_the_disk_cannot_hold_is_refused_before_any_work(monkeyp
         agisdb.forecast(sources=600, total=True)
 
 
+@pytest.mark.slow
 def test_a_forecast_on_workers_has_the_bits_of_one_on_threads():
     forecast = partial(
         agisdb.forecast, config={"simulation": {"years": 2}}, sources=300, total=True, probes=2
@@ -111,6 +117,7 @@ def test_a_forecast_on_workers_has_the_bits_of_one_on_threads():
     assert forecast(workers=2).equals(forecast(threads=1))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.cpu_count() < 2, reason="there is no other core")
 def test_another_process_compiles_what_this_one_will_need(tmp_path):
     """It runs in a folder whose numpy.py must not be imported."""

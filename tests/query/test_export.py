@@ -46,6 +46,7 @@ def test_astropy_reads_the_catalogue_with_its_units(unfinished, tmp_path, suffix
     assert table["pmra"].unit == units.mas / units.yr
 
 
+@pytest.mark.slow
 def test_every_view_can_be_exported(unfinished, tmp_path):
     for name in set(unfinished.table("views")["name"]) - {"equations"}:
         unfinished.export(tmp_path / "view.parquet", name)
@@ -80,6 +81,7 @@ def test_refusals_leave_nothing(unfinished, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["link"]
 
 
+@pytest.mark.slow
 def test_epoch_astrometry_refits_to_the_missions_catalogue(converged, tmp_path):
     converged.export(tmp_path / "e.parquet", layout="epochs")
     expected = propagate(catalogue(converged), 2017.5)
@@ -92,6 +94,7 @@ def test_epoch_astrometry_refits_to_the_missions_catalogue(converged, tmp_path):
     assert refit["astrometric_n_obs_al"].equals(expected["astrometric_n_obs_al"])
 
 
+@pytest.mark.slow
 def test_a_mission_folder_solves_to_the_same_catalogue(converged, tmp_path):
     converged.export(tmp_path / "mission", layout="mission")
     again = agisdb.import_files(tmp_path / "b.agis", tmp_path / "mission", threads=1)
@@ -137,6 +140,7 @@ def test_effects_of_any_name_survive_a_mission_folder(unfinished, tmp_path):
     assert again._session.state.settings.calibration == unfinished._session.state.settings.calibration
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_real_epoch_astrometry_is_exported_with_its_calibration(shared, tmp_path):
     given = shared / "dr4" / "GAIA_DR4_PRERELEASE_EPOCH_ASTROMETRY_RAW.xml"

@@ -125,6 +125,7 @@ def test_nothing_leaks_from_one_table_to_the_next(fit, tmp_path):
         fit(tmp_path / "b.fits")
 
 
+@pytest.mark.slow
 def test_further_columns_keep_their_unit_and_description(tmp_path):
     table = star()
     table["flux"] = Table.Column(np.arange(90.0), unit="electron/s", description="in the window")
@@ -251,6 +252,7 @@ def test_a_source_that_turns_up_again_is_fitted_whole(tmp_path, monkeypatch):
     assert agisdb.fit([frames[0][:40], *frames[1:], frames[0][40:]]) == agisdb.fit(frames) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 def test_the_prerelease_gives_one_catalogue_from_all_that_holds_it(shared, tmp_path):
     (path,) = (shared / "dr4").glob("GAIA*.xml")

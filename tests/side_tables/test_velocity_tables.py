@@ -30,9 +30,10 @@ FORMS = {
     f"one_unit_{BH3}.txt": f"BJD RV(m/s) sigma\n{IN_METRES}",
     f"offset_{BH3}.csv": "BJD-2450000,RVel [m s^-1],e_RVel\n8000,1500,250\n8010,-2000,500\n",
     f"bracket_{BH3}.csv": "BJD (-2457000),Vr,e_Vr\n1000,1.5,0.25\n1010,-2,0.5\n",
-    f"cited_{BH3}.csv": "Source,bjd,rv,e_rv\nLee 2020,2458000,1.5,0.25\nLee 2020,2458010,-2,0.5\n",
+    f"units_{BH3}.csv": "BJD,RV,σRV\n(-2450000),(m/s),(m/s)\n8000,1500,250\n8010,-2000,500\n",
+    f"modified_{BH3}.csv": "Name,JD (modified),RV,RVC,e_RVC\nX 1,57999.5,9,1.5,0.25\nx1,58009.5,9,-2,0.5\n",
     "named.csv": f"Source,jd,rv,e_rv\nGaia DR3 {BH3},2458000,1.5,0.25\nGaia DR3 {BH3},2458010,-2,0.5\n",
-    f"two_{BH3}.csv": "HJD,RV2,e_RV2,RV1,e_RV1\n2458000,9,9,1.5,0.25\n2458010,9,9,-2,0.5\n",
+    f"two_{BH3}.csv": "HJD,RV2,e_RV2,RV1,e_RV1\n2458000,,,1.5,0.25\n2458010,,,-2,0.5\n",
     f"flags_{BH3}.csv": "bjd,rv,rv_err,rv_validity_flag\n2458000,1.5,0.25,T\n2458001,9,1,F\n2458002,9,1,\n"
     "2458010,-2,0.5,T\n",
     f"vizier_{BH3}.tsv": "#Column\tDate\t(F9.4)\tJulian date minus 2450000\t[ucd=time.epoch]\n"
@@ -46,6 +47,7 @@ EXPECTED = {
     "obs_time_rv": [2802.5, 2812.5],
     "radial_velocity": [1.5, -2],
     "radial_velocity_error": [0.25, 0.5],
+    "component": [1, 1],
     "instrument": ["", ""],
 }
 
@@ -98,9 +100,23 @@ def test_columns_are_found_by_their_ucds(tmp_path, suffix):
     assert read(tmp_path / f"rv.{suffix}" if suffix else table, f"source_id={BH3}") == EXPECTED
 
 
+def test_both_lines_of_a_binary_are_read_from_columns_or_from_rows(tmp_path):
+    wide = read(
+        saved(tmp_path / f"a{BH3}.csv", "bjd,RVa [m/s],e_RVa,RVb,e_RVb\n2458000,1500,250,-2000,500\n")
+    )
+    long = read(saved(tmp_path / f"b{BH3}.csv", "bjd,rv,e_rv,comp\n2458000,1.5,0.25,A\n2458000,-2,0.5,B\n"))
+    assert wide == long and (wide["radial_velocity"], wide["component"]) == ([-2, 1.5], [2, 1])
+
+
 def test_calendar_dates_are_utc(tmp_path):
     path = saved(tmp_path / f"{BH3}.csv", "date,rv,rv_err\n2017-09-03T12:00:00,1,1\n")
     assert read(path)["obs_time_rv"] == pytest.approx([Time("2017-09-03T12:00").tcb.jd - 2455197.5], abs=1e-8)
+
+
+def test_a_citation_is_no_source_id_and_dates_alone_are_doubted(tmp_path, caplog):
+    rows = "".join(f"Lee 2020,2017-09-0{day},1,1\n" for day in (1, 2, 3))
+    assert read(saved(tmp_path / f"{BH3}.csv", f"Source,Date,rv,e_rv\n{rows}"))["source_id"] == [BH3] * 3
+    assert "--column instrument=Source" in caplog.text and "no time of day" in caplog.text
 
 
 def test_one_line_says_what_was_taken_and_assumed(tmp_path, caplog):
@@ -115,6 +131,7 @@ def test_each_file_of_a_source_has_its_own_zero_point(tmp_path):
     assert read([*paths, saved(tmp_path / "c.csv", f"{HEADER}2,5,1,1\n")])["instrument"] == ["a", "b", ""]
 
 
+@pytest.mark.slow
 def test_spaces_make_no_new_instrument(tmp_path):
     rows = [f"1,{2800 + k},1.5,0.25,{name}" for k, name in enumerate(["HARPS N", "HARPS\xa0N", "HARPS  N "])]
     path = saved(tmp_path / "rv.csv", "\n".join([f"{HEADER.strip()},ins_name", *rows]))
@@ -128,7 +145,9 @@ def test_a_spectrum_under_two_names_counts_once_with_the_smaller_error(caplog):
     assert found["instrument"] == ["z", "z", "z", "a"] and "3 velocities" in caplog.text
 
 
-@pytest.mark.parametrize("name, role", [("facility", "instrument"), ("bad_flag", "rv_validity_flag")])
+@pytest.mark.parametrize(
+    "name, role", [("facility", "instrument"), ("Spec", "instrument"), ("bad_flag", "rv_validity_flag")]
+)
 def test_a_column_that_may_play_a_role_is_not_dropped_in_silence(tmp_path, caplog, name, role):
     path = saved(tmp_path / "rv.csv", f"{HEADER.strip()},{name}\n1,2800,1,1,1\n")
     read(path)
@@ -180,6 +199,11 @@ def test_a_refusal_shows_the_option_that_cures_it(tmp_path, text, message, cure)
         ),
         (f'{HEADER}1,"(1, 2)","(1, 2, 3)","(1, 1)"', [], "row 1: the arrays .* differ in length"),
         ("bjd,rv,rv_err\n2458000,1,1", [], "put its source_id in the file's name"),
+        (
+            "Name,bjd,rv,e_rv\nA,2458000,1,1\nB,2458001,1,1",
+            ["source_id=5"],
+            "row 2, column Name: 'B' differs",
+        ),
         ("source_id,rv,rv_err\n1,1,1", [], "missing column obs_time_rv"),
         (f"{HEADER}1,1,1,1", ["radial_velocity=RVel"], "has no column RVel; it has source_id"),
         (f"{HEADER}1,1,1,1", ["radial_velocty=x"], "no role radial_velocty; did you mean radial_velocity"),

@@ -43,10 +43,12 @@ def start(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def by_cg(start, tmp_path_factory):
-    database = copy_of(start, tmp_path_factory.mktemp("guarantee"))
-    assert database.solve("SACG", scheme="cg", weights="formal").stop_reason == "converged"
-    return database
+def by_cg(start, once):
+    def make(path):
+        database = agisdb.open(shutil.copytree(start.path, path))
+        assert database.solve("SACG", scheme="cg", weights="formal").stop_reason == "converged"
+
+    return once("by_cg", make)
 
 
 def spoil_table(monkeypatch, factor):
@@ -60,6 +62,7 @@ def spoil_table(monkeypatch, factor):
     monkeypatch.setattr(TableOperator, "from_rows", spoilt)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1.5, -1, "noise", 1.02, 0.5, -1e6, np.nan])
 def test_a_spoilt_table_costs_passes_but_not_the_answer(start, by_cg, tmp_path, monkeypatch, factor):
     spoil_table(monkeypatch, factor)
@@ -70,22 +73,26 @@ def test_a_spoilt_table_costs_passes_but_not_the_answer(start, by_cg, tmp_path, 
     assert largest_difference_uas(database, by_cg) < 0.1
 
 
-@pytest.mark.parametrize("factor", [1.5, -1, "noise"])
-def test_a_spoilt_table_does_not_harm_total_errors(by_cg, tmp_path, monkeypatch, factor):
-    database = copy_of(by_cg, tmp_path)
+def total_errors(database):
     source_ids = database.sql("SELECT source_id FROM catalogue ORDER BY 1 LIMIT 1").fetchnumpy()["source_id"]
-    query = "SELECT parallax_error_total FROM catalogue ORDER BY source_id"
+    database.covariance(probes=4)
+    totals = database.sql("SELECT parallax_error_total FROM catalogue ORDER BY source_id").df().to_numpy()
+    return np.append(totals, database.covariance(source_ids)["covariance"].to_numpy()[::6])
 
-    def errors():
-        database.covariance(probes=4)
-        totals = database.sql(query).df().to_numpy().ravel()
-        return np.append(totals, database.covariance(source_ids)["covariance"].to_numpy()[::6])
 
-    expected = errors()
+@pytest.fixture(scope="module")
+def sound_errors(by_cg, tmp_path_factory):
+    return total_errors(copy_of(by_cg, tmp_path_factory.mktemp("guarantee")))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("factor", [1.5, -1, "noise"])
+def test_a_spoilt_table_does_not_harm_total_errors(by_cg, sound_errors, tmp_path, monkeypatch, factor):
     spoil_table(monkeypatch, factor)
-    assert errors() == pytest.approx(expected, rel=0.02)
+    assert total_errors(copy_of(by_cg, tmp_path)) == pytest.approx(sound_errors, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_breakdown_is_no_result(by_cg, tmp_path, monkeypatch):
     database = copy_of(by_cg, tmp_path)
     multiply = PassOperator.multiply
@@ -99,6 +106,7 @@ def test_a_breakdown_is_no_result(by_cg, tmp_path, monkeypatch):
         database.solve("SA", weights="huber")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["si", "hybrid"])
 def test_the_first_step_that_raises_the_objective_is_not_committed(start, tmp_path, monkeypatch, scheme):
     database, move = copy_of(start, tmp_path), Estimate.move
@@ -108,6 +116,7 @@ def test_the_first_step_that_raises_the_objective_is_not_committed(start, tmp_pa
     assert len(log_of(database)) == 1
 
 
+@pytest.mark.slow
 def test_exact_parallaxes_of_a_prior_do_not_end_the_solve(start, tmp_path):
     database = copy_of(start, tmp_path)
     query = """SELECT source_id, ref_epoch, COLUMNS('^true_(ra|dec|parallax|pm.*)$') AS '\\1',
@@ -120,6 +129,7 @@ def test_exact_parallaxes_of_a_prior_do_not_end_the_solve(start, tmp_path):
     assert uwe.fetchall()[0][0] == pytest.approx(0.99, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_converged_solve_is_confirmed_in_one_pass_however_often(start, tmp_path):
     database = copy_of(start, tmp_path)
     database.solve(weights="formal")
@@ -128,6 +138,7 @@ def test_a_converged_solve_is_confirmed_in_one_pass_however_often(start, tmp_pat
         assert (again.step, again.passes, again.stop_reason) == ("two-level", 1, "converged")
 
 
+@pytest.mark.slow
 def test_a_diagnostic_effect_is_solved_to_its_end_or_says_so(tmp_path, monkeypatch):
     database = mission(tmp_path / "m.agis", [COLOUR | {"diagnostic": True}], [COLOUR | {"value": 0.5}])
     query = "SELECT value, status FROM calibration"
@@ -139,6 +150,7 @@ def test_a_diagnostic_effect_is_solved_to_its_end_or_says_so(tmp_path, monkeypat
     assert any("diagnostic effects ('colour')" in text for text in database.status().cautions)
 
 
+@pytest.mark.slow
 def test_a_solve_that_has_not_converged_does_not_blame_the_model(start, tmp_path, monkeypatch, cli):
     monkeypatch.setattr(solving, "MAX_ITERATIONS", 2)
     result = cli("solve", copy_of(start, tmp_path).path, "--scheme", "si", "--weights", "formal")
@@ -147,6 +159,7 @@ def test_a_solve_that_has_not_converged_does_not_blame_the_model(start, tmp_path
     assert "this may be its doing" in said and "outliers" not in said
 
 
+@pytest.mark.slow
 def test_knots_that_outnumber_the_observations_are_refused_before_any_work(start, tmp_path, monkeypatch):
     monkeypatch.setattr(ReducedSystem, "evaluate", lambda *_, **__: pytest.fail("a pass began"))
     close = {"attitude": {"knot_interval_s": 10}}
@@ -157,6 +170,7 @@ def test_knots_that_outnumber_the_observations_are_refused_before_any_work(start
         agisdb.simulate(tmp_path / "close.agis", config=close, sources=200)
 
 
+@pytest.mark.slow
 def test_the_prior_on_weak_coefficients_leaves_the_errors_of_a_dense_inverse(tmp_path):
     """The dense inverse has no such prior. Three quasars and a late epoch also try the frame rotator."""
     config = {"simulation": {"years": 1.2}, "attitude": {"knot_interval_s": 40_000}}
@@ -168,6 +182,7 @@ def test_the_prior_on_weak_coefficients_leaves_the_errors_of_a_dense_inverse(tmp
     assert np.sqrt(found.diagonal()[2::5]) == pytest.approx(np.sqrt(dense.diagonal()[2:30:5]), rel=0.01)
 
 
+@pytest.mark.slow
 def test_sky_mappers_hold_the_origin_across_scan_where_they_alone_measure_it(tiny):
     effects = [{"preset": "large_scale_al", "interval_days": 600}, {"preset": "large_scale_ac"}]
     database = tiny(
@@ -178,6 +193,7 @@ def test_sky_mappers_hold_the_origin_across_scan_where_they_alone_measure_it(tin
     assert database.sql(query).fetchall()[0][0] < 4
 
 
+@pytest.mark.slow
 def test_a_turn_of_the_frame_that_spoils_the_fit_is_not_committed(start, tmp_path, monkeypatch):
     def spoilt(system, _):
         system.estimate.move(np.full(system.unknowns.size, 1e3))
@@ -189,6 +205,7 @@ def test_a_turn_of_the_frame_that_spoils_the_fit_is_not_committed(start, tmp_pat
     assert not len(log_of(database))
 
 
+@pytest.mark.slow
 def test_a_diagnostic_effect_that_repeats_the_attitude_is_undetermined(tiny):
     effects = [
         {"name": "constant", "diagnostic": True},
@@ -202,6 +219,7 @@ def test_a_diagnostic_effect_that_repeats_the_attitude_is_undetermined(tiny):
     assert any("do not determine the effect 'constant'" in text for text in database.status().cautions)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["two-level", "cg"])
 def test_a_mission_whose_rounding_moves_the_sources_converges(tiny, scheme):
     database = tiny({"simulation": {"years": 0.2}}, sources=200)
@@ -209,6 +227,7 @@ def test_a_mission_whose_rounding_moves_the_sources_converges(tiny, scheme):
     assert database.solve(weights="formal", scheme=scheme, iterations=40).stop_reason == "converged"
 
 
+@pytest.mark.slow
 def test_the_frame_of_a_prior_that_outweighs_the_observations_gets_no_caution(tiny, tmp_path):
     """Positions from 50 years before give the sources a far better spin than they give the attitude."""
     earlier = tiny({"simulation": {"years": 2, "start_year": 1990.0}}, sources=200)
@@ -219,6 +238,7 @@ def test_the_frame_of_a_prior_that_outweighs_the_observations_gets_no_caution(ti
     assert not any("sets the frame" in text for text in later.status().cautions)
 
 
+@pytest.mark.slow
 def test_cells_with_one_observation_do_not_free_the_origin(tiny):
     """The mission ends two days into its last interval."""
     effect = {"preset": "large_scale_al", "interval_days": 182}

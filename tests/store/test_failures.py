@@ -38,6 +38,7 @@ def assert_one_message(result, status, *words):
     assert all(word in result.err for word in words), result.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["observations", "astrometry", "fits"])
 @pytest.mark.parametrize("harm", [truncate, alter, swap, os.unlink])
 def test_a_damaged_partition(db, cli, kind, harm):
@@ -84,6 +85,7 @@ def largest_file(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.001, 0.05, 0.5, 1.0])
 def test_a_full_disk(db, original, share):
     """The largest shares fail in the commit, and the smallest in a partition."""
@@ -97,6 +99,7 @@ def test_a_full_disk(db, original, share):
     assert db.solve(iterations=1, threads=1).iteration == whole_iterations(db.path) == 3
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_no_half_import(tmp_path):
     folder = write_folder(tmp_path / "m")
     with pytest.raises(agisdb.AgisError, match="cannot write"), largest_file(100_000):
@@ -124,6 +127,7 @@ with tempfile.TemporaryDirectory() as folder:
 """
 
 
+@pytest.mark.slow
 def test_a_read_only_folder_can_be_read(original):
     done = subprocess.run([sys.executable, "-c", _AS_NOBODY, original.path], capture_output=True, text=True)
     counts, *refusals = done.stdout.splitlines() or [done.stderr]
@@ -131,6 +135,7 @@ def test_a_read_only_folder_can_be_read(original):
     assert all(line.startswith("cannot write") and "Permission denied" in line for line in refusals)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ['it\'s "a" b;--', "x[1]* {a,b} é%20"])
 def test_a_moved_folder(db, original, name):
     (db.path.parent / name).mkdir()
@@ -173,11 +178,13 @@ print(db.tags().num_rows, child.exitcode)
 """
 
 
+@pytest.mark.slow
 def test_a_process_forked_during_a_write_lives_and_does_not_keep_the_lock(db):
     done = subprocess.run([sys.executable, "-c", FORKING, db.path], capture_output=True, text=True)
     assert done.stdout == "1 0\n", done.stderr
 
 
+@pytest.mark.slow
 def test_a_reader_keeps_its_iteration(db, original):
     held = agisdb.open(db.path).sql("FROM catalogue ORDER BY source_id")
     db.solve(iterations=2, threads=1)
@@ -191,6 +198,7 @@ def test_of_a_task_that_runs_twice_the_first_file_stays(tmp_path):
     assert len(list((tmp_path / "set").iterdir())) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [np.nan, 1e12, -30.0])
 def test_a_diverging_solve_says_so_and_commits_no_nan(db, monkeypatch, factor):
     move = Estimate.move
@@ -209,6 +217,7 @@ def running_solve(db, *options):
     return process
 
 
+@pytest.mark.slow
 def test_a_killed_solve_resumes_to_the_same_result(db, original, tmp_path):
     rng = np.random.default_rng(4)
     undisturbed = agisdb.open(shutil.copytree(original.path, tmp_path / "b.agis"))
@@ -223,6 +232,7 @@ def test_a_killed_solve_resumes_to_the_same_result(db, original, tmp_path):
     assert not leftovers(db.path)
 
 
+@pytest.mark.slow
 def test_a_killed_import_leaves_no_database(tmp_path):
     path, folder = tmp_path / "a.agis", write_folder(tmp_path / "m")
     with start("import", path, folder, "--threads", 1) as process:
@@ -234,6 +244,7 @@ def test_a_killed_import_leaves_no_database(tmp_path):
     assert whole_iterations(path) == 0 and not leftovers(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [("--threads", 2), ("--workers", 1)])
 def test_ctrl_c_in_a_solve(db, options):
     with running_solve(db, *options) as process:
@@ -247,6 +258,7 @@ def test_ctrl_c_in_a_solve(db, options):
     assert f"iteration {kept}" in last or "agisdb status" in last
 
 
+@pytest.mark.slow
 def test_ctrl_c_inside_duckdb(db):
     endless = "SELECT sum(hash(range)) FROM range(1000000000000)"
     assert stopped(("sql", db.path, endless), 1.5, signal.SIGINT)[:2] == (

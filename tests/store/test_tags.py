@@ -7,6 +7,7 @@ from mission_folders import catalogue
 import agisdb
 
 
+@pytest.mark.slow
 def test_try_a_model_and_return(db, original):
     db.tag("before")
     db.solve(iterations=2, config={"calibration": [{"preset": "chromaticity"}]}, threads=1)
@@ -51,6 +52,7 @@ def test_refusals(db, cli):
         assert result.status == 2 and words in result.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("harm", [lambda path: path.unlink(), lambda path: path.write_bytes(b"junk")])
 def test_a_tag_mends_a_lost_state_file(db, original, cli, harm):
     db.tag("safe")
@@ -60,6 +62,7 @@ def test_a_tag_mends_a_lost_state_file(db, original, cli, harm):
     assert catalogue(db).equals(catalogue(original))
 
 
+@pytest.mark.slow
 def test_no_rollback_to_damaged_files(db):
     db.tag("old")
     (victim,) = db.path.glob("files/fits-*/00001.duckdb")
@@ -71,6 +74,7 @@ def test_no_rollback_to_damaged_files(db):
     assert whole_iterations(db.path) == 3
 
 
+@pytest.mark.slow
 def test_a_damaged_tag_stops_no_solve_and_loses_no_file(db, cli):
     db.tag("old")
     (tag,), files = db.path.glob("tags/*"), set(db.path.glob("files/*/*"))

@@ -44,7 +44,7 @@ REFERENCE = Kind(
 )
 
 
-def read_reference(given: TableLike) -> NamedTable:
+def read_reference(given: TableLike, *, tell_assumptions: bool = True) -> NamedTable:
     """A reference table in any format, or ICRF3, with those of the known columns that it has.
 
     ICRF3 names its sources in `iers_name`, and has no `source_id`.
@@ -61,6 +61,15 @@ def read_reference(given: TableLike) -> NamedTable:
     except Fault as fault:
         read.fail(fault)
     check_positions(read)
+    if (
+        read.has("ra")
+        and "ref_epoch" not in read.waived
+        and (undated := read.count_without("ref_epoch", but_with="pmra"))
+    ):
+        read.warn(
+            f"{undated:,} moving stars have no ref_epoch, so their positions are taken at the catalogue's "
+            f"epoch. If they are at another, the orientation is wrong: add {option('ref_epoch', 'YEAR')}"
+        )
     assumptions = (
         (
             "pmra",
@@ -72,7 +81,7 @@ def read_reference(given: TableLike) -> NamedTable:
         ("pmra_error", "pmra", "no errors of proper motion"),
     )
     counts = ((read.count_without(role, but_with=other), text) for role, other, text in assumptions)
-    read.tell(*(f"{count:,} rows have {text}" for count, text in counts if count))
+    read.tell(*(f"{count:,} rows have {text}" for count, text in counts if count and tell_assumptions))
     return NamedTable(read.name, read.table)
 
 

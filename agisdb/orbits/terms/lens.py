@@ -93,7 +93,7 @@ class Lens(Term):
         x = (scans.days - closest[:, None]) / width[:, None]
         bump = 1 / (1 + x**2)
         gains, amplitudes = gains_of(
-            x * bump, bump, scans, evidence.root_weight, evidence.basis, evidence.residual
+            x * bump, bump, np.array(scans[1:3]) * evidence.root_weight, evidence.basis, evidence.residual
         )
         if not gains.max() > GRID_SHARE * (single - chi2_to_beat):
             return

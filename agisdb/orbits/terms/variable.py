@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...udfs.support.jit import Floats
 from .term import Evidence, Scans, Term
@@ -16,6 +17,13 @@ from .term import Evidence, Scans, Term
 SAME_TRANSIT_DAYS = 60 / 86_400
 FEWEST_FLUXES = 10
 FARTHEST_MAS = 3000.0  # A neighbour beyond this is outside the window.
+
+
+def at_transits(own_days: ArrayLike, values: ArrayLike, days: Floats) -> Floats:
+    """For each of the days, the value of the transit that it belongs to, or NaN. The transits ascend."""
+    listed = np.asarray(own_days)
+    nearest = np.minimum(np.searchsorted(listed, days - SAME_TRANSIT_DAYS), len(listed) - 1)
+    return np.where(np.abs(listed[nearest] - days) < SAME_TRANSIT_DAYS, np.asarray(values)[nearest], np.nan)
 
 
 @dataclass(frozen=True)
@@ -28,19 +36,13 @@ class Variable(Term):
     faintness: Sequence[float] = ()  # The median flux over the transit's, less one.
     errors: Sequence[float] = ()
 
-    def _by_scan(self, of_transits: Sequence[float], scans: Scans) -> Floats:
-        days = np.asarray(self.days)
-        nearest = np.minimum(np.searchsorted(days, scans.days - SAME_TRANSIT_DAYS), len(days) - 1)
-        is_known = np.abs(days[nearest] - scans.days) < SAME_TRANSIT_DAYS
-        return np.where(is_known, np.asarray(of_transits)[nearest], np.nan)
-
     def columns(self, scans: Scans, shape: Floats) -> Floats:
-        faintness = self._by_scan(self.faintness, scans)
+        faintness = at_transits(self.days, self.faintness, scans.days)
         return np.array([[faintness * scans.east], [faintness * scans.north]])
 
     def added_variance(self, scans: Scans, amplitudes: Floats) -> Floats:
         along_scan = amplitudes[0] * scans.east + amplitudes[1] * scans.north
-        return (along_scan * self._by_scan(self.errors, scans)) ** 2
+        return (along_scan * at_transits(self.days, self.errors, scans.days)) ** 2
 
     @classmethod
     def starts(cls, evidence: Evidence, chi2_to_beat: float) -> Iterator[Self]:

@@ -27,7 +27,7 @@ def epoch_rv(state: State) -> pa.Table:
     zero_point[fitted] = _zero_points(rows.filter(fitted), orbits["rv_zero_points"].to_pylist())
     residual = column(rows, "radial_velocity") - zero_point - motion
     if "component" not in rows.column_names:  # Format 3 has one orbit, and nothing else in the velocities.
-        rows = rows.append_column("component", pa.array(np.ones(len(rows), np.int8)))
+        rows = rows.add_column(4, "component", pa.array(np.ones(len(rows), np.int8)))
     else:
         residual[fitted] = pc.list_flatten(joint.sort_by("source_id")["stored_rv_residuals"]).to_numpy()
     rows = rows.append_column("zero_point", pa.array(zero_point, from_pandas=True))

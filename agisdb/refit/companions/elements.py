@@ -1,21 +1,36 @@
-"""One source's orbit as a list of values, with the companion's mass."""
+"""One source's orbit, or its lens or other rival, as a list of values; with the companion's mass."""
 
 import logging
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ...errors import InputError
 from ...orbits.masses import companion_mass
+from ...orbits.terms import RIVALS
 from ...query.descriptions import described
 from .source import Source
 
-SHOWN = (
-    *("period", "eccentricity", "t_periastron", "semi_major_axis"),
-    *("inclination", "arg_periastron", "pos_ascending_node", "parallax", "pmra", "pmdec"),
-    "semi_amplitude_primary",
-    *("significance", "false_alarm_probability", "uwe", "mass_function"),
+_ORBIT = (
+    "period",
+    "eccentricity",
+    "t_periastron",
+    "semi_major_axis",
+    "inclination",
+    "arg_periastron",
+    "pos_ascending_node",
 )
+SHOWN = (
+    *_ORBIT,
+    *(name for kind in RIVALS for name in kind.COLUMNS),
+    *("parallax", "pmra", "pmdec", "accel_ra", "accel_dec", "deriv_accel_ra", "deriv_accel_dec"),
+    *("semi_amplitude_primary", "semi_amplitude_secondary", "mass_ratio", "flux_ratio", "rv_amplitude_ratio"),
+    *("significance", "false_alarm_probability", "uwe", "mass_function"),
+    *(f"{name}_2" for name in (*_ORBIT, "semi_amplitude_primary", "significance", "mass_function")),
+)
+Row = tuple[str, float, float | None, str]
 _SCHEMA = pa.schema({"name": pa.string(), "value": pa.float64(), "error": pa.float64(), "unit": pa.string()})
 
 
@@ -40,12 +55,52 @@ def check_star(star_mass: float | None, star_mass_error: float = 0.0, flux_ratio
         raise InputError("star_mass must be one number, and so must its error and the flux ratio")
 
 
+def _error_of(found: dict[str, Any], name: str) -> float | None:
+    return found.get(f"{name.removesuffix('_2')}_error_2" if name.endswith("_2") else f"{name}_error")
+
+
+def _masses(
+    found: dict[str, Any], star_mass: float, star_mass_error: float, flux_ratio: float
+) -> Iterator[Row]:
+    """With velocities, the mass follows from the star's own orbit, and the companion's light from the
+    rest.
+    """
+    is_from_velocities = found["mass_function_primary"] is not None and not flux_ratio
+    name = "mass_function_primary" if is_from_velocities else "mass_function"
+    mass = companion_mass(found[name], star_mass, found[f"{name}_error"], star_mass_error, flux_ratio)
+    yield "companion_mass", float(mass.value), float(mass.error), "solMass"
+    if is_from_velocities and found["flux_ratio"] is None:
+        # The photocentre's orbit is (B - b) / B of the star's, for shares B of the mass and b of the light.
+        ratio, share = found["rv_amplitude_ratio"], mass.value / (mass.value + star_mass)
+        light = share * (1 - 1 / ratio)
+        of_share = np.hypot(mass.error / mass.value, star_mass_error / star_mass) * (1 - share)
+        error = np.hypot(share * found["rv_amplitude_ratio_error"] / ratio**2, light * of_share)
+        yield "flux_ratio", float(light / (1 - light)), float(error / (1 - light) ** 2), ""
+    if found["mass_function_2"] is not None:
+        second = companion_mass(
+            found["mass_function_2"], star_mass, found["mass_function_error_2"], star_mass_error
+        )
+        yield "companion_mass_2", float(second.value), float(second.error), "solMass"
+
+
+def _of_both_lines(found: dict[str, Any]) -> Iterator[Row]:
+    """Both velocities and the inclination weigh the two stars. The errors take f and q as independent."""
+    function, ratio = found["mass_function_primary"], found["mass_ratio"]
+    for name, power in (("star_mass", 3), ("companion_mass", 2)):
+        mass, slope = function * (1 + ratio) ** 2 / ratio**power, 2 / (1 + ratio) - power / ratio
+        error = mass * np.hypot(
+            found["mass_function_primary_error"] / function, slope * found["mass_ratio_error"]
+        )
+        yield name, mass, float(error), "solMass"
+
+
 def elements(source: Source, star_mass: float | None, star_mass_error: float, flux_ratio: float) -> pa.Table:
     check_star(star_mass, star_mass_error, flux_ratio)
-    require_orbit(source)
+    if star_mass is not None or source.solution.get("solution_type") not in [kind.NAME for kind in RIVALS]:
+        require_orbit(source)
     found, units = source.solution, described("catalogue", SHOWN)[0]
     rows = [
-        (name, found[name], found.get(f"{name}_error"), units.get(name, ""))
+        (name, found[name], _error_of(found, name), units.get(name, ""))
         for name in SHOWN
         if found[name] is not None
     ]
@@ -54,10 +109,9 @@ def elements(source: Source, star_mass: float | None, star_mass_error: float, fl
     if star_mass is not None:
         if found["mass_function"] is None:
             raise InputError(f"source {source.source_id} has no positive parallax, and so no masses")
-        mass = companion_mass(
-            found["mass_function"], star_mass, found["mass_function_error"], star_mass_error, flux_ratio
-        )
-        rows.append(("companion_mass", float(mass.value), float(mass.error), units["mass_function"]))
+        rows += _masses(found, star_mass, star_mass_error, flux_ratio)
+    elif (found["mass_ratio"] or 0) > 0:
+        rows += _of_both_lines(found)
     return pa.table(
         [pa.array(values, from_pandas=True) for values in zip(*rows, strict=True)], schema=_SCHEMA
     )

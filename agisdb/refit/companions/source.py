@@ -11,6 +11,8 @@ import pyarrow as pa
 from ...errors import InputError
 from ...models.sources import column
 from ...orbits.kepler import PERIODS_DAYS
+from ...orbits.model import linear_fit
+from ...orbits.terms.variable import at_transits
 from ...orbits.transits import Transits
 from ...query.residuals import Piece
 from ...query.session import Session
@@ -22,6 +24,7 @@ from ..export import stored_epochs
 from ..orbits.ccds import Ccds, ccds_of
 from ..orbits.findings import doubts
 from ..orbits.options import OrbitOptions
+from ..orbits.photometry import lights_of
 
 
 def checked_id(source_id: object) -> int:
@@ -105,6 +108,23 @@ class Source:
             centroid_mas=column(fitted, "residual_al"), variance=column(fitted, "noise_al", np.inf) ** 2
         )
         return residuals.means(np.zeros(1), column(fitted, "weight_al"))
+
+    @property
+    def single_star_residuals_mas(self) -> Floats:
+        """Of the transits of ``weighted_residuals``, had five parameters been fitted to them."""
+        fitted = self._fitted
+        ccds = self._ccds._replace(variance=column(fitted, "noise_al", np.inf) ** 2)
+        transits = ccds.means(np.zeros(1), column(fitted, "weight_al"))
+        return linear_fit(transits, []).residual / np.sqrt(transits.weight)
+
+    @cached_property
+    def flux(self) -> Floats:
+        """In the transits of ``weighted_residuals``; NaN where it is unknown."""
+        days, photometry = self.weighted_residuals.days, self.session.state.tables.get("epoch_photometry")
+        light = None if photometry is None else lights_of(photometry, self.group, self._ccds).get(0)
+        if light is None or not len(light.days):
+            return np.full(len(days), np.nan)
+        return at_transits(light.days, light.flux, days)
 
     @cached_property
     def _ccds(self) -> Ccds:

@@ -139,7 +139,7 @@ def tally(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None)
             _flag(catalogue, "flag_poor_fit") & ~is_misfit & ~is_below & ~(chance >= COMPANION_BELOW),
             "the model leaves structure in the transits' residuals (flag_poor_fit), so its parameters may "
             "be off by more than their errors. The cause may be bad transits (see --weights decay), a "
-            "further companion, or a neighbour. `agisdb orbit --plot` shows the residuals.",
+            "further companion, or a neighbour.",
         ),
         (
             is_below,

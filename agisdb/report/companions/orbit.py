@@ -108,28 +108,41 @@ def orbit_residuals(reader: Reader, ax: Axes, source_id: int | None = None) -> N
     ax.set_xlim(-0.5, 0.5)
 
 
+def name_of(velocities: dict) -> str:
+    """Of one row of the step ``orbits/velocities``."""
+    return style.plain(velocities["instrument"] or "Velocities") + ", companion" * (
+        velocities["component"] == 2
+    )
+
+
 def velocities(reader: Reader, ax: Axes, source_id: int | None = None) -> None:
     source = _orbiting(reader, source_id)
     found = source.solution
     reader.require(
         found["rv_n_obs"], f"radial velocities of source {source.source_id}: solve with --epoch-rv"
     )
+    shape, amplitude = [found[name] for name in OF_VELOCITY[:-1]], found["semi_amplitude_primary"]
+    amplitudes = {1: amplitude, 2: -(found["semi_amplitude_secondary"] or 0.0)}
     days = _one_revolution(source)
-    curve = velocity_km_s(days, *(found[name] for name in OF_VELOCITY))
-    amplitude = with_error(found["semi_amplitude_primary"], found["semi_amplitude_primary_error"])
-    ax.plot(
-        (days - found["t_periastron"]) / found["period"],
-        curve,
-        color=GREY,
-        linewidth=1,
-        label=f"Fit: K = {amplitude} km/s",
-    )
+    phases = (days - found["t_periastron"]) / found["period"]
+    label = f"Fit: K = {with_error(amplitude, found['semi_amplitude_primary_error'])} km/s"
+    ax.plot(phases, velocity_km_s(days, *shape, amplitude), color=GREY, linewidth=1, label=label)
+    if amplitudes[2]:
+        ax.plot(phases, velocity_km_s(days, *shape, amplitudes[2]), "--", color=GREY, linewidth=1)
     instruments = reader.step("orbits/velocities", source_id=source.source_id).to_pylist()
     for own, colour, marker in zip(instruments, cycle((BLUE, ORANGE, GREEN, PURPLE)), cycle("os^Dv")):
-        phase = _phase(source, np.array(own["days"]) - (found["ref_epoch"] - 2010) * YEAR_DAYS)
-        name = style.plain(own["instrument"] or "Velocities")
+        days = np.array(own["days"]) - (found["ref_epoch"] - 2010) * YEAR_DAYS
+        # Zero points, a trend and a second orbit are off these velocities.
+        speeds = own["residual"] + velocity_km_s(days, *shape, amplitudes[own["component"]])
         ax.errorbar(
-            phase, own["km_s"], own["error"], fmt=marker, ms=3.5, elinewidth=0.8, color=colour, label=name
+            _phase(source, days),
+            speeds,
+            own["error"],
+            fmt=marker,
+            ms=3.5,
+            elinewidth=0.8,
+            color=colour,
+            label=name_of(own),
         )
     style.label(
         ax,
