@@ -83,27 +83,37 @@ def _filtered(sums: pa.Table, knots: Knots) -> Filtered:
     bins = np.zeros((3, count + 2 * FILTER_REACH, 3, BINS_PER_INTERVAL))
     weights = sums["v1"].to_numpy()
     bins.reshape(3, -1)[:, key + FILTER_REACH * 3 * BINS_PER_INTERVAL] = sums["v0"], weights, weights**2
-    scores, surpluses = [], []
-    for start in range(0, count, 1 << 14):
-        stop = min(start + (1 << 14), count)
-        signal, variance, per_common = (
-            np.sum(
-                [part[start + k : stop + k] @ template**power for k, template in enumerate(templates)], axis=0
+
+    def outputs() -> Iterator[tuple[Floats, ...]]:
+        """For each run of intervals: the filter's signal, its variance, and what a common variance adds."""
+        for start in range(0, count, 1 << 14):
+            stop = min(start + (1 << 14), count)
+            yield tuple(
+                np.sum(
+                    [part[start + k : stop + k] @ template**power for k, template in enumerate(templates)],
+                    axis=0,
+                )
+                for power, part in zip((1, 2, 2), bins, strict=True)
             )
-            for power, part in zip((1, 2, 2), bins, strict=True)
-        )
-        scores.append((np.abs(signal) / np.sqrt(variance + np.finfo(float).tiny)).max(axis=(1, 2)))
+
+    surpluses = []
+    for signal, variance, per_common in outputs():
         # This is the a at which an output would lie just on the quantile.
         surplus = (signal**2 / chdtri(1, 1 - COMMON_QUANTILE) - variance) / np.where(
             per_common > 0, per_common, np.nan
         )
         surpluses.append(surplus[:, :, ::2].astype(np.float32))
     by_kind = zip(("clank", "hit"), np.split(np.concatenate(surpluses), 2, axis=2), strict=True)
-    return Filtered(
-        np.concatenate(scores),
-        np.bincount(key // (3 * BINS_PER_INTERVAL), sums["v2"].to_numpy(), count),
-        {kind: np.array([_common_variance(own[:, k]) for k in range(3)]) for kind, own in by_kind},
-    )
+    common = {kind: np.array([_common_variance(own[:, k]) for k in range(3)]) for kind, own in by_kind}
+    by_template = np.repeat(np.column_stack(list(common.values())), BINS_PER_INTERVAL, axis=1)
+    scores = [
+        (np.abs(signal) / np.sqrt(variance + by_template * per_common + np.finfo(float).tiny)).max(
+            axis=(1, 2)
+        )
+        for signal, variance, per_common in outputs()
+    ]
+    counts = np.bincount(key // (3 * BINS_PER_INTERVAL), sums["v2"].to_numpy(), count)
+    return Filtered(np.concatenate(scores), counts, common)
 
 
 def _common_variance(surpluses: Floats) -> float:
