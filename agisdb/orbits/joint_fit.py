@@ -41,7 +41,7 @@ JITTER_ROUNDS = 3
 class JointFit(NamedTuple):
     parameters: Floats  # In the order of a `model.Fit`.
     covariance: Floats
-    nodes_rad: Floats  # Roughly the ascending one of each orbit, or NaN if the velocities cannot tell.
+    nodes_rad: np.ndarray  # Roughly the ascending one of each orbit, or NaN if the velocities cannot tell.
     velocities: VelocityFit
 
 

@@ -119,7 +119,7 @@ def linear_fit(one: Transits, terms: Sequence[Term]) -> Fit:
     return Fit(one, tuple(terms), columns, basis, np.linalg.solve(r, along), data - along @ basis)
 
 
-def _moved(terms: Sequence[Term], step: Floats) -> list[Term]:
+def _moved(terms: Sequence[Term], step: np.ndarray) -> list[Term]:
     moved, at = [], 0
     for term in terms:
         shape = term.bounded(np.add(term.shape, step[at : at + len(term.shape)]))

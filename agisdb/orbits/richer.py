@@ -94,7 +94,7 @@ def _least(fits: Iterable[Fit]) -> Fit:
 
 def _pairs_of_circles(one: Transits, like: Keplerian) -> list[list[Keplerian]]:
     """Where two orbits are of like size, the best single one is often an alias of their sum."""
-    found = {}
+    found: dict[frozenset[int], tuple[float, list[Keplerian]]] = {}
     for first in _circles(linear_fit(one, []), like, FIRST_CIRCLES)[0]:
         alone = linear_fit(one, [first])
         (second, *_), gain = _circles(alone, like)
@@ -110,8 +110,8 @@ def _with_acceleration(alone: Fit, is_poor: bool, periods: Periods) -> dict[int,
     one, starts = alone.transits, [alone.terms[0]]
     if is_poor:
         curved = linear_fit(one, [Acceleration(degree=3)])
-        starts.append(_searched(curved.without_others(-1), periods))
-        starts += _circles(curved, starts[-1])[0]  # type: ignore[arg-type]
+        inner = _searched(curved.without_others(-1), periods)
+        starts += [inner, *_circles(curved, inner)[0]]
     cubic = _least(
         fit_terms(one, [start, Acceleration(degree=3)], give_up_above=alone.chi2) for start in starts
     )

@@ -60,6 +60,6 @@ class Spool:
                 self._piece(number)[
                     np.searchsorted(ids[number], lowest) : np.searchsorted(ids[number], highest, "right")
                 ]
-                for number in np.flatnonzero((firsts <= highest) & (lasts >= lowest))
+                for number in np.flatnonzero((firsts <= highest) & (lasts >= lowest)).tolist()
             ]
             yield from pa.concat_tables(parts).sort_by("source_id").to_batches()

@@ -111,11 +111,11 @@ class SideTable:
         A column that is left out although it resembles a role gets a warning. The defaults of the roles in
         ``silent`` do not matter here, or the caller has its own words for them.
         """
-        for role, name in self.lookalikes.items():
-            default = self.kind.role(role).default
+        for lacking, name in self.lookalikes.items():
+            default = self.kind.role(lacking).default
             self.warn(
-                f"the column {name} is not used{f', and {default}' if default else ''}. If it is {role}, add "
-                f"{option(role, name)}; if not, {option(role, NO_COLUMN)}"
+                f"the column {name} is not used{f', and {default}' if default else ''}. If it is {lacking}, "
+                f"add {option(lacking, name)}; if not, {option(lacking, NO_COLUMN)}"
             )
         taken = [text for role in self.kind.roles if (text := self._taken(role))]
         quiet = {*self.lookalikes, *self.waived, *silent}

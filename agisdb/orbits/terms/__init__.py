@@ -1,4 +1,4 @@
-"""The terms of a source's model. A new one is a file here, and an entry in ``TERMS``."""
+"""The terms of a source's model. A new one is a file here, and an entry in ``RIVALS``."""
 
 import json
 from collections.abc import Sequence
@@ -28,7 +28,8 @@ __all__ = [
 ]
 
 RIVALS: tuple[type[Term], ...] = (Perspective, Pair, Variable, Lens)  # The explanations without a companion.
-TERMS = {kind.NAME: kind for kind in (Keplerian, Acceleration, *RIVALS)}
+_KINDS: tuple[type[Term], ...] = (Keplerian, Acceleration, *RIVALS)
+TERMS = {kind.NAME: kind for kind in _KINDS}
 Fitted = Sequence[tuple[Term, Floats]]  # Each term with its amplitudes.
 
 

@@ -39,7 +39,8 @@ def one_orbit_each(
 ) -> Found:
     """``known`` spares the search, if it was made on the same transits."""
     minima = search(transits, options.periods) if known is None else known.take(np.arange(len(known.chi2)))
-    solution, rows = solution_at(minima, transits), [{} for _ in minima.chi2]  # type: ignore[var-annotated]
+    solution = solution_at(minima, transits)
+    rows: list[dict[str, Any]] = [{} for _ in minima.chi2]
     for place in (place for place in velocities if np.isfinite(solution.covariance[place]).all()):
         at = np.array([place])
         try:
@@ -60,7 +61,7 @@ def one_orbit_each(
         "n_orbits": np.ones(len(rows), np.int32),
         "n_parameters": np.full(len(rows), N_PARAMETERS, np.int32),
     }
-    is_found = np.isfinite(solution.covariance).all(axis=(1, 2))[:, None, None]
+    is_found = np.isfinite(solution.covariance).all(axis=(1, 2), keepdims=True)
     covariance = np.where(is_found, solution.covariance[:, :N_ASTROMETRIC, :N_ASTROMETRIC], np.nan)
     return Found(list(solution.parameters[:N_ASTROMETRIC].T), list(covariance), offsets, columns)
 
@@ -73,7 +74,8 @@ def with_terms(
     starts: list[tuple[Term, ...]],
 ) -> Found:
     """Each source's fit starts from its own terms."""
-    linear, covariances, rows, offsets = [], [], [], np.zeros(len(ccds.days))
+    linear, covariances, offsets = [], [], np.zeros(len(ccds.days))
+    rows: list[dict[str, Any]] = []
     for place, start in enumerate(starts):
         try:
             fit = _most_significant_first(fit_terms(transits.take([place]), start, FINE))

@@ -121,19 +121,25 @@ def velocities(reader: Reader, ax: Axes, source_id: int | None = None) -> None:
     reader.require(
         found["rv_n_obs"], f"radial velocities of source {source.source_id}: solve with --epoch-rv"
     )
-    shape, amplitude = [found[name] for name in OF_VELOCITY[:-1]], found["semi_amplitude_primary"]
+    amplitude = found["semi_amplitude_primary"]
+
+    def curve(days: np.ndarray, size: float) -> np.ndarray:
+        return velocity_km_s(
+            days, *(size if name == OF_VELOCITY[-1] else found[name] for name in OF_VELOCITY)
+        )
+
     amplitudes = {1: amplitude, 2: -(found["semi_amplitude_secondary"] or 0.0)}
     days = _one_revolution(source)
     phases = (days - found["t_periastron"]) / found["period"]
     label = f"Fit: K = {with_error(amplitude, found['semi_amplitude_primary_error'])} km/s"
-    ax.plot(phases, velocity_km_s(days, *shape, amplitude), color=GREY, linewidth=1, label=label)
+    ax.plot(phases, curve(days, amplitude), color=GREY, linewidth=1, label=label)
     if amplitudes[2]:
-        ax.plot(phases, velocity_km_s(days, *shape, amplitudes[2]), "--", color=GREY, linewidth=1)
+        ax.plot(phases, curve(days, amplitudes[2]), "--", color=GREY, linewidth=1)
     instruments = reader.step("orbits/velocities", source_id=source.source_id).to_pylist()
     for own, colour, marker in zip(instruments, cycle((BLUE, ORANGE, GREEN, PURPLE)), cycle("os^Dv")):
         days = np.array(own["days"]) - (found["ref_epoch"] - 2010) * YEAR_DAYS
         # Zero points, a trend and a second orbit are off these velocities.
-        speeds = own["residual"] + velocity_km_s(days, *shape, amplitudes[own["component"]])
+        speeds = own["residual"] + curve(days, amplitudes[own["component"]])
         ax.errorbar(
             _phase(source, days),
             speeds,

@@ -130,7 +130,7 @@ def velocity_residuals(reader: Reader, ax: Axes, source_id: int | None = None) -
     style.legend(ax, 3, "upper center")
 
 
-def panels_of(source: Source) -> list[Callable[[Reader, Axes, int], None]]:
+def panels_of(source: Source) -> list[Callable[..., None]]:
     """All the plots that apply to a source."""
     has_velocities = bool(source.solution.get("rv_n_obs"))
     has_search = len(source.transits.days) >= search.MIN_TRANSITS
