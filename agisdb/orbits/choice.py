@@ -107,7 +107,7 @@ def choose(
                 _rivals(one, single[place], companion, context.light(place), context.has_velocity(place))
             )
             if not one_companion:
-                companion = _enriched(one, own, companion, rivals, periods)
+                companion = _enriched(one, own, single[place], companion, rivals, periods)
             verdicts[place] = _verdict(
                 one, [companion, *rivals], five[place], None if one_companion else periods
             )
@@ -162,13 +162,19 @@ def _unit_variance(explanations: list[Explanation], count: int) -> float:
 def _enriched(
     one: Transits,
     minima: Minima,
+    chi2_single: float,
     companion: Explanation,
     rivals: list[Explanation],
     periods: tuple[float, float],
 ) -> Explanation:
-    """The companion's model with a second orbit or an acceleration, if the transits need that."""
+    """The companion's model with a second orbit or an acceleration, if the transits need that.
+
+    ``chi2_single`` is that of a single star without its outliers, which two orbits could otherwise explain.
+    """
     count, is_orbit = len(one.days), companion.solution_type == "orbit" and companion.is_significant
     fits_well = [each for each in rivals if each.is_significant] + [companion] * (not is_orbit)
+    if not companion.is_significant:
+        fits_well.append(Explanation("5p", "single", chi2_single, N_ASTROMETRIC, 0.0, True))
     if np.isnan(minima.chi2[0]) or any(_chance(each, count) > PLAINLY_SINGLE_ABOVE for each in fits_well):
         return companion
     fit, cost, other_period = richer.richest(one, minima, periods)
@@ -180,6 +186,7 @@ def _enriched(
     )
     unit = _unit_variance([found], count)
     is_better = found.chi2 / unit + found.penalty < companion.chi2 / unit + companion.penalty
+    is_better &= (chi2_single - found.chi2) / unit > found.penalty + CLOSE_SCORES
     return found if is_better else companion
 
 

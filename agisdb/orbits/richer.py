@@ -12,7 +12,7 @@ from scipy import special
 from ..udfs.support.jit import Floats
 from .gains import gains_of
 from .model import Fit, fit_terms, linear_fit, scans_of
-from .search import COMPANION_BELOW, Minima, frequency_grid, search
+from .search import COMPANION_BELOW, Minima, chi2_without_outliers, frequency_grid, search
 from .terms import Acceleration, Keplerian, Term
 from .transits import Transits
 
@@ -180,7 +180,9 @@ def richest(one: Transits, minima: Minima, periods: Periods) -> Richer:
     alone, count = linear_fit(one, [Keplerian.at(minima, periods)]), len(one.days)
     if count < FEWEST_TRANSITS["acceleration"]:
         return Richer(alone, 0.0)
-    chance, gains = special.chdtrc(count - alone.n_parameters, alone.chi2), _acceleration_gains(alone)
+    # A second orbit could pass through a few bad transits, so one orbit is excused its plain outliers.
+    excused = float(chi2_without_outliers(alone.without_others(-1))[0])
+    chance, gains = special.chdtrc(count - alone.n_parameters, excused), _acceleration_gains(alone)
     is_poor = chance < PLAINLY_POOR_BELOW
     tried: list[tuple[Fit, float, float]] = [(alone, 0.0, 0.0)]  # Each with its cost and its hint.
     curved: dict[int, Fit] = {}
@@ -198,7 +200,7 @@ def richest(one: Transits, minima: Minima, periods: Periods) -> Richer:
     if len(tried) == 1:
         return Richer(alone, 0.0)
     unit = min(unit_variance(fit) for fit, _, _ in tried)
-    tried.sort(key=lambda each: each[0].chi2 / unit + each[1])
+    tried.sort(key=lambda each: (excused if each[0] is alone else each[0].chi2) / unit + each[1])
     chosen, cost, hint = next(each for each in tried if each[0] is alone or _is_real(each[0], periods))
     hinted = [
         fit

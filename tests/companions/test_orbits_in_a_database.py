@@ -144,7 +144,7 @@ def test_at_another_epoch_periastron_is_the_same_moment(searched, tmp_path):
 @pytest.mark.slow
 def test_only_a_database_with_orbits_has_the_newer_format(imported, searched, copy_of):
     database, plain = copy_of(searched), copy_of(imported, "plain.agis")
-    assert (version(plain), version(database)) == (2, 3)
+    assert (version(plain), version(database)) == (2, 4)
     database.tag("orbits")
     for each in (database, plain):
         each.solve(model="5p", threads=1)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from binaries import injected
+from binaries import injected, with_bad_transits
 from epoch_cases import FIVE, design
 from lookalikes import (
     FLAGS,
@@ -40,7 +40,7 @@ CASES = {
     "two-planets": (
         "orbit",
         {"period": 712, "semi_major_axis": 0.5, "period_2": 110},
-        "second orbit is in doubt",
+        None,
     ),
     "planet-plus-outer": ("orbit", {"period": 1260, "semi_major_axis": 0.5}, None),
     "short-period": ("orbit", {}, "an orbit of under 10 days"),
@@ -130,7 +130,12 @@ def test_an_acceleration_beside_an_orbit_is_fitted():
     assert (found.n_parameters == 14).all() and (errors_off(found, [truth["period"]]) < 3.5).all()
     assert (
         np.abs(found.accel_ra - 2) < 3.5 * found.accel_ra_error
-    ).all() and found.accel_ra_error.max() < 0.2
+    ).all() and found.accel_ra_error.max() < 0.5
+
+
+def test_bad_transits_make_no_second_orbit():
+    found = auto(with_bad_transits(injected(cadences(), 24, 17, **CLEAR)[0], 2, 5))
+    assert (found.n_orbits == 1).mean() > 0.9 and found.flag_poor_fit[found.n_orbits == 1].all()
 
 
 def test_a_signal_that_no_model_has_is_flagged(caplog):

@@ -55,6 +55,12 @@ def test_the_secular_acceleration_is_in_or_out_and_any_other_trend_is_fitted(sha
     assert "scatter" not in caplog.text
 
 
+def test_velocities_that_scatter_more_than_their_errors_get_a_warning(caplog):
+    rows, orbit = star(parallax=20.0)
+    fit(rows, orbit, radial_velocity(DAYS, orbit) + 0.03 * np.sin(DAYS), 0.01)
+    assert "scatter about the orbit" in caplog.text
+
+
 def test_each_instrument_has_its_own_jitter():
     rows, orbit = star(parallax=20.0)
     is_noisy = np.arange(len(DAYS)) % 2 == 1

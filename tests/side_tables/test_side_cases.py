@@ -21,7 +21,7 @@ CASES = {
     "prior-wrong-epoch-few": ("Most sources disagree", {}),
     "rv-archive-names": (None, {"period": 639.97, "rv_n_obs": 30}),
     "rv-datalink-bundle": (None, {"period": 520.28, "rv_n_obs": 18}),
-    "rv-drift-no-warning": ("scatter about the orbit", {"rv_n_obs": 50}),
+    "rv-drift-no-warning": (None, {"eccentricity": 0.152, "rv_n_obs": 50}),
     "rv-four-columns": ("no header row", None),
     "rv-header-not-found": ("VizieR's plain-text", None),
     "rv-instrument-column": (None, {"period": 640.09, "rv_n_obs": 40}),
