@@ -6,6 +6,7 @@ in units of the best reduced one, plus a penalty for their parameters and for an
 """
 
 from collections.abc import Callable, Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +17,9 @@ from ..udfs.orbits.projection import polynomial_chi2
 from ..udfs.support.jit import Floats
 from . import richer
 from .kepler import PERIODS_DAYS
-from .model import N_ASTROMETRIC, fit_terms, linear_fit, scans_of
+from .model import N_ASTROMETRIC, Fit, fit_terms, linear_fit, scans_of
 from .search import COMPANION_BELOW, N_PARAMETERS, Minima, chance_of, chi2_without_outliers, search
-from .terms import RIVALS, Term
+from .terms import RIVALS, Keplerian, Pair, Term, Variable
 from .terms.term import FOR_A_SEARCH, PER_PARAMETER, Evidence, Light
 from .transits import Transits
 
@@ -41,6 +42,7 @@ class Explanation(NamedTuple):
     is_significant: bool
     terms: tuple[Term, ...] = ()  # Empty for an acceleration, and for one orbit alone.
     other_period_days: float = np.nan
+    is_telling: bool = False  # Whether it casts doubt on any other, whatever its score.
 
 
 class Verdict(NamedTuple):
@@ -108,6 +110,7 @@ def choose(
             )
             if not one_companion:
                 companion = _enriched(one, own, single[place], companion, rivals, periods)
+                rivals += list(_beside_one_orbit(one, companion, rivals))
             verdicts[place] = _verdict(
                 one, [companion, *rivals], five[place], None if one_companion else periods
             )
@@ -135,18 +138,33 @@ def _rivals(
         fits = [fit for fit in fits if np.isfinite(fit.chi2 + fit.penalty) and fit.n_parameters < count]
         if fits:
             fit = min(fits, key=lambda fit: fit.chi2 / unit + fit.penalty)
-            added = fit.n_parameters - N_ASTROMETRIC
-            chance = kind.TRIALS * chance_of(
-                np.array(fit.chi2), np.array(chi2_single), np.array(count - fit.n_parameters), added
+            # Where the term has lowered the weights, the single star is given the same ones.
+            left = fit.chi2 - fit.allowance
+            before = min(chi2_single, linear_fit(fit.transits, []).chi2) if fit.allowance else chi2_single
+            freedom, added = np.array(count - fit.n_parameters), fit.n_parameters - N_ASTROMETRIC
+            is_significant = bool(
+                kind.TRIALS * chance_of(np.array(left), np.array(before), freedom, added) < RIVAL_BELOW
             )
-            yield Explanation(
-                kind.NAME,
-                kind.NAME,
-                fit.chi2,
-                fit.n_parameters,
-                fit.penalty,
-                bool(chance < RIVAL_BELOW),
-                fit.terms,
+            is_telling = is_significant and 1 - left / before > kind.TELLING_SHARE
+            yield _explanation(kind.NAME, fit, is_significant)._replace(is_telling=is_telling)
+
+
+def _explanation(name: str, fit: Fit, is_significant: bool) -> Explanation:
+    return Explanation(name, name, fit.chi2, fit.n_parameters, fit.penalty, is_significant, fit.terms)
+
+
+def _beside_one_orbit(
+    one: Transits, companion: Explanation, rivals: list[Explanation]
+) -> Iterator[Explanation]:
+    """The rivals of a second orbit or an acceleration: a pair or a variable star beside the other orbit.
+
+    No source is given such a model, so they can only cast doubt.
+    """
+    orbits = [term for term in companion.terms if isinstance(term, Keplerian)]
+    for orbit, rival in product(orbits, rivals):
+        if rival.kind in (Pair.NAME, Variable.NAME):
+            yield _explanation(
+                rival.kind, fit_terms(one, [orbit, *rival.terms], give_up_above=2 * companion.chi2), False
             )
 
 
@@ -206,8 +224,8 @@ def _verdict(
     verdict = Verdict(best.solution_type, best.terms, second_period=best.other_period_days)
     others = [each for each in explanations if each.kind != best.kind]
     if others and best is not star:
-        rival = min(others, key=score)
-        is_close = bool(score(rival) - score(best) < CLOSE_SCORES)
+        rival = min(others, key=lambda each: (not each.is_telling, score(each)))
+        is_close = rival.is_telling or bool(score(rival) - score(best) < CLOSE_SCORES)
         verdict = verdict._replace(
             rival=rival.solution_type, rival_delta_chi2=rival.chi2 - best.chi2, flag_rival=is_close
         )

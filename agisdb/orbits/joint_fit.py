@@ -195,13 +195,14 @@ def _settled(problem: Problem, minima: list[Minimum], jitter: bool) -> tuple[Pro
 
 
 def _finished(problem: Problem, loose: Minimum, alone: Minima) -> JointFit:
-    velocities, final = problem.velocities, Estimates(problem, loose.unknowns)
-    ratio, is_misfit = final(final.amplitude_ratio), _is_misfit(problem, loose, alone)
+    velocities, is_misfit = problem.velocities, _is_misfit(problem, loose, alone)
+    final = free = Estimates(problem, loose.unknowns)
+    is_larger = abs(problem.scale(loose.unknowns) * loose.unknowns[PARALLAX]) > AU_PER_DAY_KM_S
     if not velocities.is_secondary.any():
         tied = _tied(problem, loose)
         squares = problem.residuals(one(loose.unknowns))[0, len(problem.transits.days) :] ** 2
         unit = max(_unit_variance(alone, problem.transits), squares.mean())
-        allowed = (LUMINOUS_ABOVE if ratio[0] > 1 else TOO_SLOW_ABOVE) + 3 * (len(problem.orbits) - 1)
+        allowed = (LUMINOUS_ABOVE if is_larger else TOO_SLOW_ABOVE) + 3 * (len(problem.orbits) - 1)
         if tied.chi2 - loose.chi2 < allowed * unit:
             final = Estimates(replace(problem, is_tied=True), tied.unknowns)
     problem, unknowns = final.problem, final.unknowns
@@ -212,7 +213,7 @@ def _finished(problem: Problem, loose: Minimum, alone: Minima) -> JointFit:
         problem.with_squares(unknowns),
         final.covariance_of(lambda each: problem.with_squares(each)[..., 0].T),
         nodes if len(velocities.days) > len(velocities.names) else nodes * np.nan,
-        final.described(ratio, secular_acceleration(unknowns), is_misfit),
+        final.described(free, secular_acceleration(unknowns), is_misfit),
     )
 
 

@@ -61,7 +61,7 @@ class Estimates:
     def __call__(self, function: Callable[[Floats], Floats]) -> tuple[float, float]:
         return float(function(self.unknowns)), float(np.sqrt(self.covariance_of(function)[0, 0]))
 
-    def amplitude_ratio(self, unknowns: Floats) -> Floats:
+    def _amplitude_ratio(self, unknowns: Floats) -> Floats:
         """The size of the star's orbit over that of the photocentre's."""
         return np.abs(self.problem.scale(unknowns) * unknowns[PARALLAX]) / AU_PER_DAY_KM_S
 
@@ -82,11 +82,12 @@ class Estimates:
         """The photocentre's orbit is (B - b) / B of the star's, for shares B of the mass and b of the
         light.
         """
-        light = (1 - 1 / self.amplitude_ratio(unknowns)) / (1 + 1 / self._mass_ratio(unknowns))
+        light = (1 - 1 / self._amplitude_ratio(unknowns)) / (1 + 1 / self._mass_ratio(unknowns))
         return light / (1 - light)
 
-    def described(self, ratio: tuple[float, float], secular: float, is_misfit: bool) -> VelocityFit:
-        """``ratio`` is that of the amplitudes with its error, from the fit that left it free."""
+    def described(self, loose: "Estimates", secular: float, is_misfit: bool) -> VelocityFit:
+        """``loose`` is the fit that left the scale free. It says what the velocities measure of the light."""
+        ratio = loose(loose._amplitude_ratio)
         problem, unknowns, velocities = self.problem, self.unknowns, self.problem.velocities
         residuals = problem.velocity_residuals(one(unknowns))[0]
         jitters = list(problem.jitters_km_s or np.zeros(len(velocities.names)))
@@ -110,7 +111,7 @@ class Estimates:
             trend_error if problem.is_trend_free else np.nan,
             secular,
             problem.has_light_time,
-            *self(self._mass_function),
+            *loose(loose._mass_function),
             *(secondary if is_double else NOTHING),
             *(self(self._mass_ratio) if is_double else NOTHING),
             *(self(self._flux_ratio) if is_double else NOTHING),

@@ -149,7 +149,7 @@ def _refined(fit: Fit, tolerance: float, give_up_above: float) -> Fit:
             # What a bound has cut off the step is held, and the other parameters make up for it.
             if (held := np.abs(_shapes(terms) - _shapes(fit.terms)) < 1e-3 * np.abs(step)).any():
                 terms = _moved(fit.terms, np.linalg.solve(normal + (damping + 1e9 * held) * diagonal, pull))
-            tried = linear_fit(fit.transits, terms)
+            tried = replace(linear_fit(fit.transits, terms), allowance=fit.allowance)
             damping *= 0.15 if tried.chi2 < fit.chi2 else 8.0
             if tried.chi2 < fit.chi2:
                 break

@@ -26,7 +26,12 @@ def check_path(path: Path) -> None:
 def drawn(plots: Sequence[Callable[[Axes], object]], format: str, dpi: int = DPI) -> bytes:
     """Two side by side."""
     columns, rows = min(len(plots), 2), -(-len(plots) // 2)
-    figure = Figure((PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows), dpi, layout="constrained")
+    figure = Figure((PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows), dpi)
+    # Fixed margins, in inches: a layout engine would draw the figure twice.
+    width, height = figure.get_size_inches()
+    figure.subplots_adjust(
+        0.95 / width, 0.6 / height, 1 - 0.85 / width, 1 - 0.4 / height, wspace=0.32, hspace=0.32
+    )
     for place, draw in enumerate(plots, 1):
         draw(figure.add_subplot(rows, columns, place))
     figure.savefig(content := io.BytesIO(), format=format)

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from ..errors import InputError
 from ..query.session import Session
+from ..refit.companions.source import Source
 from ..sql import statement
 
 MAX_SOURCES = 1_000_000  # that medians and scatters are taken over
@@ -35,6 +36,8 @@ def choice(name: str, value: str, options: Mapping[str, Any]) -> Any:
 
 
 class Reader:
+    last_source: Source | None = None  # It is kept, since several plots of one source follow each other.
+
     def __init__(self, session: Session) -> None:
         self.state, self.session = session.state, session
         self._answers: dict[str, pa.Table] = {}

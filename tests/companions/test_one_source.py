@@ -98,9 +98,9 @@ def test_velocities_lie_on_their_curve(sample, searched, ax):
 
 
 @pytest.mark.slow
-def test_the_report_shows_the_best_orbit(searched, tmp_path):
+def test_the_report_shows_the_candidates(searched, tmp_path):
     page = searched.report(tmp_path / "a.html").read_text()
-    for text in ("The most significant orbits", "Higher is a better fit", "With an orbit"):
+    for text in ("Candidates", "The fit and the residuals of source", "With an orbit"):
         assert text in page
 
 

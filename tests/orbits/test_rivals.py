@@ -133,6 +133,34 @@ def test_an_acceleration_beside_an_orbit_is_fitted():
     ).all() and found.accel_ra_error.max() < 0.5
 
 
+@pytest.mark.parametrize("noise, outlier", [(0.03, 1.0), (0.0, 0.5)])
+def test_poor_fluxes_turn_no_variable_into_an_unflagged_orbit(noise, outlier):
+    rows, truth = with_signal(variable, 30, 18)
+    table, rng = pa.concat_tables(truth["photometry"]).to_pandas(), np.random.default_rng(0)
+    table["g_transit_flux"] *= rng.normal(1, noise, len(table)) * np.where(
+        table.source_id.duplicated(), 1, outlier
+    )
+    table["g_transit_flux_error"] += noise * table.g_transit_flux
+    found = auto(rows, epoch_photometry=table)
+    assert (is_unflagged_orbit(found) & ~found.variability_untested.eq(True)).sum() <= 1
+
+
+def test_fluxes_that_have_nothing_to_do_with_an_orbit_do_not_flag_it():
+    rows, truth = with_signal(
+        lambda rows, rng: (0.0, variable(rows, rng)[1]), 24, 19, **CLEAR | {"periods": (50, 900)}
+    )
+    assert is_unflagged_orbit(auto(rows, epoch_photometry=pa.concat_tables(truth["photometry"]))).mean() > 0.9
+
+
+def test_a_pair_beside_an_orbit_is_no_unflagged_second_orbit():
+    def third_harmonic(rows, rng):
+        angle = 3 * np.radians(rows["scan_pos_angle"].to_numpy()) + rng.uniform(0, 7)
+        return 0.8 * np.median(rows["centroid_pos_error_al"]) * np.sin(angle), {}
+
+    found = auto(with_signal(third_harmonic, 12, 20, **CLEAR)[0])
+    assert (found.n_orbits == 2).any() and not (is_unflagged_orbit(found) & (found.n_orbits == 2)).any()
+
+
 def test_bad_transits_make_no_second_orbit():
     found = auto(with_bad_transits(injected(cadences(), 24, 17, **CLEAR)[0], 2, 5))
     assert (found.n_orbits == 1).mean() > 0.9 and found.flag_poor_fit[found.n_orbits == 1].all()

@@ -81,7 +81,8 @@ def test_jitter_excuses_small_errors_but_not_wrong_times(binary, caplog):
     [
         ((1, 1), -1802.5, "time scale may be wrong"),
         ((0.001, 0.001), 0, "declared as m/s"),
-        ((0.5, 0.5), 0, "companion may be luminous"),
+        ((2, 2), 0, "companion may be luminous"),
+        ((0.5, 0.5), 0, "lines may be blended"),
         ((1, 200), 0, "errors are in m/s"),
     ],
 )

@@ -4,6 +4,7 @@ import os
 import shutil
 
 import pytest
+from binaries import injected, made_up_cadences
 from playwright.sync_api import expect, sync_playwright
 
 import agisdb
@@ -92,3 +93,19 @@ def test_the_monitor_follows_commits_without_a_reload(page, epochs):
         assert page.complaints == []
         assert all(url.startswith((monitor.url, "data:")) for url in page.asked)
     expect(page.locator("#live")).to_have_text("The monitor has stopped", timeout=PATIENCE_MS)
+
+
+@pytest.mark.slow
+def test_the_candidates_sort_and_lead_to_their_figures(page, tmp_path):
+    rows, truth = injected(made_up_cadences(), 3, 1, periods=(50, 1500), sizes=(10, 20))
+    database = agisdb.import_files(tmp_path / "a.agis", rows)
+    database.solve(model="auto")
+    page.goto(database.report(tmp_path / "report.html").as_uri())
+    by_period = [str(each) for each in truth["source_id"][truth["period"].argsort()]]
+    for expected in (by_period[::-1], by_period):
+        page.get_by_role("button", name="Period [d]", exact=False).first.click()
+        assert page.locator("table.sortable td:first-child").all_inner_texts() == expected
+    for source_id in by_period:
+        page.get_by_role("link", name=source_id).click()
+        expect(page.locator(f"#source-{source_id}")).to_be_visible()
+    assert not page.complaints

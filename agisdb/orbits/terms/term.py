@@ -49,6 +49,9 @@ class Term:
     DESCRIPTION: ClassVar[str] = ""  # What a warning calls a rival.
     STEPS: ClassVar[tuple[float, ...]] = ()  # For differences in each parameter of the shape.
     COLUMNS: ClassVar[tuple[str, ...]] = ()  # Those of the catalogue, each of which has an error too.
+    # A rival that explains more than this share of the signal casts doubt on a companion, however poorly it
+    # fits.
+    TELLING_SHARE: ClassVar[float] = 1.0
     TRIALS: ClassVar[float] = 1.0  # How many independent shapes a search tries on noise.
 
     shape: Sequence[float] = ()

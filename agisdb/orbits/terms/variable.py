@@ -30,6 +30,7 @@ def at_transits(own_days: ArrayLike, values: ArrayLike, days: Floats) -> Floats:
 class Variable(Term):
     NAME = "variable"
     DESCRIPTION = "a variable star with a neighbour"
+    TELLING_SHARE = 0.5  # Noisy or outlying fluxes spoil its fit, but leave the centroids following them.
     COLUMNS = ("variable_offset_ra", "variable_offset_dec")
 
     days: Sequence[float] = ()  # Of the transits that have a flux, in ascending order.

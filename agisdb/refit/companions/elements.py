@@ -30,6 +30,7 @@ SHOWN = (
     *("significance", "false_alarm_probability", "uwe", "mass_function"),
     *(f"{name}_2" for name in (*_ORBIT, "semi_amplitude_primary", "significance", "mass_function")),
 )
+LIGHT_MEASURED = 0.15  # The relative error of the ratio of amplitudes, up to which it says something.
 Row = tuple[str, float, float | None, str]
 _SCHEMA = pa.schema({"name": pa.string(), "value": pa.float64(), "error": pa.float64(), "unit": pa.string()})
 
@@ -62,14 +63,21 @@ def _error_of(found: dict[str, Any], name: str) -> float | None:
 def _masses(
     found: dict[str, Any], star_mass: float, star_mass_error: float, flux_ratio: float
 ) -> Iterator[Row]:
-    """With velocities, the mass follows from the star's own orbit, and the companion's light from the
-    rest.
-    """
-    is_from_velocities = found["mass_function_primary"] is not None and not flux_ratio
+    """If velocities show the light of the companion, the mass follows from the orbit of the star itself."""
+    has_velocities = found["mass_function_primary"] is not None and not flux_ratio
+    is_from_velocities = has_velocities and bool(found["flag_rv_amplitude"] or found["mass_ratio"])
     name = "mass_function_primary" if is_from_velocities else "mass_function"
     mass = companion_mass(found[name], star_mass, found[f"{name}_error"], star_mass_error, flux_ratio)
     yield "companion_mass", float(mass.value), float(mass.error), "solMass"
-    if is_from_velocities and found["flux_ratio"] is None:
+    if (
+        has_velocities
+        and not found["rv_amplitude_ratio_error"] < LIGHT_MEASURED * found["rv_amplitude_ratio"]
+    ):
+        logging.getLogger("agisdb").warning(
+            "The velocities are too few or too rough to measure the companion's light. If it has any, its "
+            "mass is larger than this, by far more than the error."
+        )
+    elif has_velocities and found["flux_ratio"] is None:
         # The photocentre's orbit is (B - b) / B of the star's, for shares B of the mass and b of the light.
         ratio, share = found["rv_amplitude_ratio"], mass.value / (mass.value + star_mass)
         light = share * (1 - 1 / ratio)

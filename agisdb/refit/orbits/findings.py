@@ -37,7 +37,7 @@ def _of_velocities(catalogue: pa.Table, epoch_rv: pa.Table) -> list[tuple[Flags,
     is_scattered = (special.chdtrc(freedom, chi2) < SCATTERED_BELOW) & (chi2 > SCATTERED_ABOVE * freedom)
     return [
         (
-            is_scattered & ~is_misfit & ~(floats(catalogue, "rv_jitter") > 0),
+            is_scattered & (freedom >= 3) & ~is_misfit & ~(floats(catalogue, "rv_jitter") > 0),
             "the radial velocities scatter about the orbit by more than their errors (rv_chi2), so the "
             "elements may be off by more than theirs. The cause may be a second companion, invalid "
             "rows, or spectrographs that no column `instrument` tells apart. --jitter allows for more noise.",
@@ -53,8 +53,13 @@ def _of_velocities(catalogue: pa.Table, epoch_rv: pa.Table) -> list[tuple[Flags,
             f"but declared as m/s. {loose}",
         ),
         (
-            differs & ~too_large & ~too_small & ~is_misfit,
-            "the radial velocities vary by another amount than the orbit and parallax imply. The "
+            differs & ~too_small & (ratio < 1) & ~is_misfit,
+            "the radial velocities vary by less than the orbit and parallax imply, which a faint "
+            f"companion's light cannot cause. The lines may be blended, or be those of another star. {loose}",
+        ),
+        (
+            differs & ~too_large & (ratio >= 1) & ~is_misfit,
+            "the radial velocities vary by more than the orbit and parallax imply. The "
             f"companion may be luminous, or the velocities not in km/s. {loose} For the companion's mass, "
             f"take mass_function_primary, which rests on the velocities and the inclination.",
         ),

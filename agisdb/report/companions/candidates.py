@@ -3,10 +3,10 @@
 import base64
 from functools import partial
 
-from ...refit.companions.source import Source
 from .. import pictures
 from ..reader import Reader
 from ..tables import Table, number
+from .orbit import chosen
 from .vetting import panels_of
 
 MOST_ROWS, MOST_DRAWN = 1000, 12
@@ -32,9 +32,7 @@ def _flags(row: dict) -> str:
 
 
 def _figure(reader: Reader, source_id: int) -> str:
-    plots = [
-        partial(draw, reader, source_id=source_id) for draw in panels_of(Source.of(reader.session, source_id))
-    ]
+    plots = [partial(draw, reader, source_id=source_id) for draw in panels_of(chosen(reader, source_id))]
     return base64.b64encode(pictures.drawn(plots, "png", DPI)).decode()
 
 

@@ -11,7 +11,7 @@ from ...orbits.kepler import YEAR_DAYS, offsets_mas, velocity_km_s
 from ...query.orbits.motion import ELEMENTS
 from ...query.orbits.velocities import OF_VELOCITY
 from ...refit.companions.elements import require_orbit
-from ...refit.companions.source import Source
+from ...refit.companions.source import Source, checked_id
 from .. import style
 from ..reader import Reader
 from ..source import draw_transits
@@ -27,7 +27,10 @@ def chosen(reader: Reader, source_id: int | None) -> Source:
         best = reader.step("orbits/best", count=1)["source_id"].to_pylist()
         reader.require(best, "source with an orbit")
         (source_id,) = best
-    return Source.of(reader.session, source_id)
+    wanted = checked_id(source_id)
+    if reader.last_source is None or reader.last_source.source_id != wanted:
+        reader.last_source = Source.of(reader.session, wanted)
+    return reader.last_source
 
 
 def _orbiting(reader: Reader, source_id: int | None) -> Source:
