@@ -109,7 +109,7 @@ def _of_rivals(catalogue: pa.Table) -> list[tuple[Flags, str]]:
         (
             _flag(catalogue, "variability_untested"),
             "the orbit is a line on the sky, as the shift of a variable star with a neighbour would be. "
-            "Variability is untested (variability_untested): give the fluxes with --epoch-photometry.",
+            "Variability is untested (variability_untested): give precise fluxes with --epoch-photometry.",
         ),
         (
             (n_fluxes == 0) & (types != ""),

@@ -42,6 +42,8 @@ ROBUST_ROUNDS, JITTER_ROUNDS = 5, 3
 NO_ORBIT = SINGULAR + 1  # One more status.
 NEGLIGIBLE_MAS = 1e-3  # Of the perspective acceleration, over the years below.
 HALF_SPAN_YEARS = 3.0
+# A photocentre this far from a variable star moves by the orbit's size within the noise of poor fluxes.
+NEIGHBOUR_MAS = 50.0
 ACCELERATIONS = SOURCE_MODELS["9p"][N_ASTROMETRIC:]
 Fitter = Callable[[Transits, Ccds, dict[int, Velocities]], Found]
 
@@ -259,10 +261,12 @@ def _of_the_choice(
     """The columns that tell of the other explanations."""
     _, _, rivals, deltas, are_close, periods = zip(*choice.verdicts, strict=True)
     other_period = pa.array(periods, pa.float64(), from_pandas=True)
-    n_fluxes = np.zeros(len(orbits), np.int32)
+    n_fluxes, flux_errors = np.zeros(len(orbits), np.int32), np.zeros(len(orbits))
     for place, light in (lights or {}).items():
         n_fluxes[place] = len(light.days)
+        flux_errors[place] = np.median(light.error / light.flux) if len(light.days) else 0.0
     is_untested = (n_fluxes < FEWEST_FLUXES) | (2 * n_fluxes < n_transits)
+    is_untested |= NEIGHBOUR_MAS * flux_errors > column(orbits, "semi_major_axis")
     return {
         "rival": pa.array(rivals, pa.string()),
         "rival_delta_chi2": pa.array(deltas, pa.float64(), from_pandas=True),
