@@ -29,6 +29,7 @@ RICHER_BELOW = 1e-3  # That of the gain of one companion's model over a simpler 
 CLOSE_SCORES = 12.0  # Within this, the data do not tell two explanations apart.
 ALIAS_SCORES = 9.0
 WEAK_GAIN = 200.0  # An alias of a weaker orbit may leave no sign in chi-square.
+REVOLUTIONS, FAINTEST_LENS = 3.0, 35.0
 COMPANION = "companion"
 SIZES = {"7p": 7, "9p": 9, "orbit": N_PARAMETERS}
 
@@ -104,11 +105,21 @@ def choose(
         chi2 = {"7p": seven, "9p": nine, "orbit": minima.chi2}[model][place]
         penalty = PER_PARAMETER * (SIZES[model] - N_ASTROMETRIC) + FOR_A_SEARCH * (model == "orbit")
         companion = Explanation(model, COMPANION, chi2, SIZES[model], penalty, bool(models[place]))
+        # Many revolutions that leave only noise are no lens, and no weak acceleration could bias their
+        # period.
+        is_periodic = model == "orbit" and REVOLUTIONS * own.period_days[0] < np.ptp(one.days)
+        is_plain = is_periodic and _chance(companion, n[place]) > richer.LOOK_BELOW
+        is_plain &= five[place] - chi2 > WEAK_GAIN
+        # Whatever a lens could explain, an eccentric orbit explains in good part.
+        is_faint = not companion.is_significant and five[place] - minima.chi2[place] < FAINTEST_LENS
+        kinds = [kind for kind in RIVALS if kind.TRIALS == 1 or not (is_plain or is_faint)]
         try:
             rivals = list(
-                _rivals(one, single[place], companion, context.light(place), context.has_velocity(place))
+                _rivals(
+                    kinds, one, single[place], companion, context.light(place), context.has_velocity(place)
+                )
             )
-            if not one_companion:
+            if not (one_companion or is_plain):
                 companion = _enriched(one, own, single[place], companion, rivals, periods)
                 rivals += list(_beside_one_orbit(one, companion, rivals))
             verdicts[place] = _verdict(
@@ -120,7 +131,12 @@ def choose(
 
 
 def _rivals(
-    one: Transits, chi2_single: float, companion: Explanation, light: Light | None, has_velocity: bool
+    kinds: list[type[Term]],
+    one: Transits,
+    chi2_single: float,
+    companion: Explanation,
+    light: Light | None,
+    has_velocity: bool,
 ) -> Iterator[Explanation]:
     """The best fit of each rival that applies."""
     star, count = linear_fit(one, []), len(one.days)
@@ -130,9 +146,9 @@ def _rivals(
     unit = max(1.0, companion.chi2 / max(count - companion.n_parameters, 1))
     # Against a companion that is not significant, a rival has to beat the single star by a wide margin.
     to_beat = companion.chi2 if companion.is_significant else min(companion.chi2, star.chi2 - 40 * unit)
-    for kind in RIVALS:
+    for kind in kinds:
         fits = [
-            fit_terms(one, [term], give_up_above=to_beat + 50 * unit)
+            fit_terms(one, [term], give_up_above=to_beat + 30 * unit)
             for term in kind.starts(evidence, to_beat)
         ]
         fits = [fit for fit in fits if np.isfinite(fit.chi2 + fit.penalty) and fit.n_parameters < count]
@@ -230,6 +246,7 @@ def _verdict(
             rival=rival.solution_type, rival_delta_chi2=rival.chi2 - best.chi2, flag_rival=is_close
         )
     is_weak = best is not star and chi2_single - best.chi2 < WEAK_GAIN * unit
+    is_weak |= len(best.terms) > 1  # Two orbits can also mimic one of half their period.
     is_poor = _chance(best, count) < (richer.LOOK_BELOW if is_orbit else richer.PLAINLY_POOR_BELOW)
     if periods and (is_weak or is_poor) and (short := richer.below_the_range(one, periods)):
         unit = min(unit, max(1.0, short.chi2[0] / (count - N_PARAMETERS)))

@@ -141,7 +141,7 @@ def _refined(fit: Fit, tolerance: float, give_up_above: float) -> Fit:
         diagonal = np.diag(np.diag(normal) + 1e-100)
         hope = pull @ np.linalg.solve(normal + 1e-9 * diagonal, pull)
         enough = tolerance * fit.chi2 / len(fit.residual)
-        if not hope > enough or (count > 1 and fit.chi2 - 3 * hope > give_up_above):
+        if not hope > enough or (count > 0 and fit.chi2 - 3 * hope > give_up_above):
             break
         for _ in range(8):
             step = np.linalg.solve(normal + damping * diagonal, pull)

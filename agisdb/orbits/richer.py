@@ -22,7 +22,7 @@ LOOK_BELOW, PLAINLY_POOR_BELOW = 0.1, 2e-3  # These are chances of one orbit's c
 # The gains in chi-square, in units of the reduced one, from which a term is tried and from which it is taken.
 ACCELERATION_HINT = {2: 5.0, 3: 8.0}
 ACCELERATION_COST = {2: 14.0, 3: 21.0}
-SECOND_HINT, SECOND_COST = 20.0, 36.0
+SECOND_HINT, SECOND_COST = 27.0, 36.0
 SECOND_BELOW = 1e-3  # The false-alarm probability of a second orbit.
 SHIFT_ERRORS = 3.0  # A period that a hinted term moves by more errors than this is in doubt.
 SHORTEST_DAYS = 1.0
@@ -126,7 +126,9 @@ def _with_second(alone: Fit, cubic: Fit | None, is_poor: bool, periods: Periods)
     circles, gain = _circles(alone, first)
     if not is_poor and gain < SECOND_HINT * max(1.0, (alone.chi2 - gain) / (len(one.days) - 16)):
         return []
-    pairs: list[Sequence[Term]] = [*_pairs_of_circles(one, first), [first, circles[0]]]
+    pairs: list[Sequence[Term]] = [[first, circles[0]]]
+    if is_poor or gain > SECOND_COST:
+        pairs += _pairs_of_circles(one, first)
     pairs.append([first, _searched(alone.without_others(-1), periods)])
     if cubic is not None and cubic.chi2 < alone.chi2 - ACCELERATION_COST[3]:
         pairs.append([cubic.terms[0], _searched(cubic.without_others(1), periods)])
@@ -135,7 +137,8 @@ def _with_second(alone: Fit, cubic: Fit | None, is_poor: bool, periods: Periods)
         fits.append(fit_terms(one, pair, give_up_above=min([alone.chi2, *map(_score, fits)])))
     # Once the second orbit is off the data, the first may turn out to have been an alias or a blend.
     for place in (0, 1):
-        best = _least(fits)
+        if (best := _least(fits)).chi2 > alone.chi2 - SECOND_COST:
+            break
         terms = list(best.terms)
         terms[place] = _searched(best.without_others(place), periods)
         fits.append(fit_terms(one, terms, give_up_above=best.chi2))
@@ -196,7 +199,7 @@ def richest(one: Transits, minima: Minima, periods: Periods) -> Richer:
         ]
     if count >= FEWEST_TRANSITS["second orbit"] and chance < LOOK_BELOW:
         pairs = _with_second(alone, curved.get(3), is_poor, periods)
-        tried += [(both, SECOND_COST, SECOND_HINT + 7) for both in pairs[:1]]
+        tried += [(both, SECOND_COST, SECOND_HINT) for both in pairs[:1]]
     if len(tried) == 1:
         return Richer(alone, 0.0)
     unit = min(unit_variance(fit) for fit, _, _ in tried)

@@ -45,8 +45,9 @@ for (centroid, error, *design), periods in zip(np.load(sys.argv[1]).values(), np
             model.set_keplerian_param(name, param=["P", "Tp", "as", "e", "w", "i", "bigw"])
         model.fit()
     values, errors = (dict(zip(model.fit_param, each)) for each in model.get_param_error())
-    found += [each[f"kep.{name}.{p}"] for name in model.keplerian for p in ("P", "e", "as") for each in
-    (values, errors)] print(*found)
+    names = [f"kep.{name}.{element}" for name in model.keplerian for element in ("P", "e", "as")]
+    found += [each[name] for name in names for each in (values, errors)]
+print(*found)
 """
 
 
@@ -84,7 +85,8 @@ def _beside_kepmodel(folder, python):
     )
     apart = np.abs((values - theirs[..., 0]) / errors).max(axis=1)
     yield Row("Two orbits within 0.05 errors of kepmodel's, of 12", np.sum(apart < 0.05), "")
-    yield Row("Their errors over kepmodel's, median", np.median(errors / theirs[..., 1]), "")
+    print("Errors apart:", np.round(apart, 3), file=sys.stderr)
+    yield Row("Their errors over kepmodel's, median", np.nanmedian(errors / theirs[..., 1]), "")
 
 
 def measure(folder, size):

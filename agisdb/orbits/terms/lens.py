@@ -27,7 +27,7 @@ WIDTHS_DAYS = 20 * 2.0 ** np.arange(7)  # The values of t_E sqrt(u_0² + 2) on t
 DATES_IN_A_WIDTH = 1.5
 LOWEST = np.array([-4000.0, np.log(5.0), -30.0, -np.inf, -0.5])
 HIGHEST = np.array([4000.0, np.log(5000.0), 30.0, np.inf, 3.0])
-GRID_SHARE = 0.7  # The grid's best must gain this share of what the best other explanation does.
+GRID_SHARE = 0.8  # The grid's best must gain this share of what the best other explanation does.
 FEWEST_TRANSITS = 16
 PARALLAX_MISFIT = 0.05  # The rms with which the Earth's orbit must explain the parallax factors.
 # The Earth's orbit, at the reference epoch of any mission near Gaia's: its eccentricity and perihelion.
