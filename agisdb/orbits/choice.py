@@ -147,10 +147,12 @@ def _rivals(
     # Against a companion that is not significant, a rival has to beat the single star by a wide margin.
     to_beat = companion.chi2 if companion.is_significant else min(companion.chi2, star.chi2 - 40 * unit)
     for kind in kinds:
-        fits = [
-            fit_terms(one, [term], give_up_above=to_beat + 30 * unit)
-            for term in kind.starts(evidence, to_beat)
-        ]
+        fits = []
+        for term in kind.starts(evidence, to_beat):
+            fits.append(fit_terms(one, [term], give_up_above=to_beat + 30 * unit))
+            # A further start is for a rival that may win. It cannot, if the companion leaves only noise.
+            if len(term.shape) and companion.is_significant and _chance(companion, count) > richer.LOOK_BELOW:
+                break
         fits = [fit for fit in fits if np.isfinite(fit.chi2 + fit.penalty) and fit.n_parameters < count]
         if fits:
             fit = min(fits, key=lambda fit: fit.chi2 / unit + fit.penalty)

@@ -302,4 +302,15 @@ def fit_orbits(
 
 
 def catalogue_with_orbits(fits: OrbitFits, ref_epoch: float) -> pa.Table:
-    return catalogue_of(fits.tables, ref_epoch, "5p", fits.orbits)
+    """As the view has it. Most of the orbits' columns only pass through that, and are quicker put in by
+    hand.
+    """
+    hidden = [name for name in fits.orbits.column_names if name.startswith("stored_")]
+    narrow = catalogue_of(
+        fits.tables, ref_epoch, "5p", fits.orbits.select(["source_id", "n_parameters", *hidden])
+    )
+    orbits = fits.orbits.sort_by("source_id").drop_columns(["source_id", *hidden])
+    before = narrow.drop_columns(["n_parameters", "gof"])
+    return pa.table(
+        [*before.columns, *orbits.columns, narrow["gof"]], [*before.column_names, *orbits.column_names, "gof"]
+    )
