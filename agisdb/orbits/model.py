@@ -17,7 +17,7 @@ from .transits import Transits
 
 N_ASTROMETRIC = 5
 MAX_STEPS = 60
-ROUGH, FINE = 1e-2, 1e-6  # The gain in chi-square, over its mean by transit, at which steps end.
+ROUGH, FINE = 0.1, 1e-6  # The gain in chi-square, over its mean by transit, at which steps end.
 RIDGE = 1e-10  # Of a column's length. It keeps the amplitudes of dependent columns finite.
 
 

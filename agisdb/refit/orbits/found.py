@@ -14,7 +14,7 @@ from ...orbits.joint_fit import fit_one_orbit, fit_richer
 from ...orbits.model import FINE, N_ASTROMETRIC, Fit, fit_terms
 from ...orbits.richer import minima_of
 from ...orbits.search import N_PARAMETERS, Minima, search
-from ...orbits.solution import Solution, along_scan_mas, solution_at
+from ...orbits.solution import FREQUENCY, PROGRADE, RETROGRADE, Solution, as_complex, in_plane, solution_at
 from ...orbits.terms import Acceleration, Keplerian, Scans, Term
 from ...orbits.transits import Transits
 from ...orbits.velocities import Velocities
@@ -54,8 +54,6 @@ def one_orbit_each(
         solution.node_rad[place], rows[place] = joint.nodes_rad[0], joint.velocities._asdict()
         for values, value in zip(minima, rivalry, strict=True):
             values[at] = value
-    days = ccds.days - ccds.by_ccd(solution.origin_days)
-    offsets = np.nan_to_num(along_scan_mas(ccds.by_ccd(solution.parameters), days, ccds.east, ccds.north))
     columns = orbit_columns(solution, minima, transits.counts, options.periods) | by_column(rows)
     columns |= {
         "n_orbits": np.ones(len(rows), np.int32),
@@ -63,7 +61,25 @@ def one_orbit_each(
     }
     is_found = np.isfinite(solution.covariance).all(axis=(1, 2), keepdims=True)
     covariance = np.where(is_found, solution.covariance[:, :N_ASTROMETRIC, :N_ASTROMETRIC], np.nan)
-    return Found(list(solution.parameters[:N_ASTROMETRIC].T), list(covariance), offsets, columns)
+    return Found(
+        list(solution.parameters[:N_ASTROMETRIC].T), list(covariance), _orbits_mas(solution, ccds), columns
+    )
+
+
+def _orbits_mas(solution: Solution, ccds: Ccds) -> Floats:
+    """For each CCD. Kepler's equation is solved once a transit, within which the motion is uniform."""
+    starts = ccds.transit_offsets[:-1]
+    if not len(starts):
+        return np.zeros(len(ccds.days))
+    owners = np.searchsorted(ccds.offsets, starts, "right") - 1
+    orbits = solution.parameters[:, owners]
+    both = np.array(in_plane(ccds.days[starts] - solution.origin_days[owners], *orbits[FREQUENCY:]))
+    on_sky = as_complex(orbits, PROGRADE) * both + as_complex(orbits, RETROGRADE) * both.conj()
+    # Rows before the first transit do not count, and take any value.
+    counts = np.diff(np.append(0, ccds.transit_offsets[1:]))
+    place, rate = np.repeat(on_sky, counts, axis=1)
+    place += rate * (ccds.days - np.repeat(ccds.days[starts], counts))
+    return np.nan_to_num(place.real * ccds.north + place.imag * ccds.east) * np.isfinite(ccds.variance)
 
 
 def with_terms(
