@@ -103,6 +103,12 @@ def test_a_sky_may_be_several_tables_and_a_choice_may_name_its_table(tmp_path):
     assert found["phot_g_mean_mag"].to_pylist() == [9.5, 12.5]
 
 
+def test_a_forecast_serves_as_a_sky_without_a_warning(caplog):
+    options = {"config": {"simulation": {"years": 1}}, "progress": False}
+    options["config"]["simulation"]["sky"] = agisdb.forecast(sources=20, **options)
+    assert len(agisdb.forecast(**options)) == 20 and "is not used" not in caplog.text
+
+
 @pytest.mark.parametrize(
     "text, message",
     [

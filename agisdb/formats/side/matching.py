@@ -7,6 +7,7 @@ from typing import NamedTuple
 from .choices import NO_COLUMN, Choice
 from .roles import Kind, Role, Spelling, in_brackets, key, spellings
 
+_ABOUT_A_VALUE = "err|corr$|bias$|^true"  # Such a column says something of a value, and does not hold it.
 SHORT_NAME = 4  # Only in names up to this length does the case tell one quantity from another.
 _ERROR_NAMES = (
     *("{}_error", "e_{}", "{}_err", "err_{}", "error_{}", "sigma_{}", "sig_{}", "s{}", "σ{}"),
@@ -117,6 +118,7 @@ def with_lookalikes(found: Match, kind: Kind, unused: Sequence[str]) -> Match:
         for role in kind.roles
         for name in reversed(unused)
         if role.name not in settled and role.resembles and re.search(role.resembles, key(name))
+        if role.error_of or not re.search(_ABOUT_A_VALUE, key(name))
     }
     return found._replace(lookalikes=lookalikes | found.lookalikes)
 
