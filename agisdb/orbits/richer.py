@@ -101,7 +101,7 @@ def _pairs_of_circles(one: Transits, like: Keplerian) -> list[list[Keplerian]]:
         left = _outside(alone)[1]
         # A pair is found from either side, so it is known by its periods, to about their resolution.
         key = frozenset(round(each.shape[0] * np.ptp(one.days)) for each in (first, second))
-        found.setdefault(key, (left @ left - gain, [first, second]))
+        found.setdefault(key, (float(left @ left) - gain, [first, second]))
     return [pair for _, pair in sorted(found.values(), key=lambda each: each[0])[:PAIRS]]
 
 

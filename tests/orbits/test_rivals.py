@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from binaries import injected, with_bad_transits
+from binaries import ELEMENTS, injected, with_bad_transits
 from epoch_cases import FIVE, design
 from lookalikes import (
     FLAGS,
@@ -98,19 +98,10 @@ def test_true_orbits_stay_unflagged_and_bright_stars_noise_is_no_structure():
 def test_two_orbits_equal_those_of_scipy():
     rows, truth = with_signal(second_orbit((60, 150), (3, 4), (0.2, 0.4)), 1, 14, **CLEAR)
     (row,), sigma = auto(rows).to_dict("records"), rows["centroid_pos_error_al"].to_numpy()
-    elements = [
-        "period",
-        "eccentricity",
-        "t_periastron",
-        "semi_major_axis",
-        "inclination",
-        "arg_periastron",
-        "pos_ascending_node",
-    ]
-    names = [*FIVE, *elements, *(f"{name}_2" for name in elements)]
+    names = [*FIVE, *ELEMENTS, *(f"{name}_2" for name in ELEMENTS)]
 
     def residuals(x):
-        second = dict(zip(elements, x[12:], strict=True)) | dict.fromkeys(FIVE, 0.0)
+        second = dict(zip(ELEMENTS, x[12:], strict=True)) | dict.fromkeys(FIVE, 0.0)
         model = along_scan(rows, dict(zip(names, x, strict=True))) + along_scan(rows, second)
         return (model - rows["centroid_pos_al"]) / sigma
 
