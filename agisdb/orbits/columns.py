@@ -8,7 +8,7 @@ import pyarrow as pa
 from ..udfs.orbits.refinement import MAX_ECCENTRICITY
 from ..udfs.support.jit import Floats, Ints
 from .elements import Elements, correlations, elements_of, error_of
-from .joint_report import VelocityFit
+from .joint.report import VelocityFit
 from .search import N_PARAMETERS, Minima
 from .solution import Solution
 from .terms import RIVALS

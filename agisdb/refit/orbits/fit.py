@@ -18,12 +18,12 @@ from ...models.sources import column
 from ...models.units import AU_PER_YEAR_KM_S, MAS
 from ...orbits.choice import PLAINLY_SINGLE_ABOVE, Choice, Context, choose
 from ...orbits.columns import table_of
+from ...orbits.joint.velocities import Velocities, velocities_of
 from ...orbits.model import N_ASTROMETRIC
 from ...orbits.search import MIN_TRANSITS, Minima
 from ...orbits.terms.term import Light
 from ...orbits.terms.variable import FEWEST_FLUXES
 from ...orbits.transits import Transits, ranges, sums_by_range
-from ...orbits.velocities import Velocities, velocities_of
 from ...udfs.orbits.projection import polynomial_chi2
 from ...udfs.support.jit import Floats, Ints
 from ...udfs.support.tuples import FEW_TRANSITS, SINGULAR, SOLVED

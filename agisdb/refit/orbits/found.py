@@ -10,14 +10,14 @@ import pyarrow as pa
 from ...orbits import terms
 from ...orbits.columns import by_column, orbit_columns
 from ...orbits.elements import significance_of
-from ...orbits.joint_fit import fit_one_orbit, fit_richer
+from ...orbits.joint.fit import fit_one_orbit, fit_richer
+from ...orbits.joint.velocities import Velocities
 from ...orbits.model import FINE, N_ASTROMETRIC, Fit, fit_terms
 from ...orbits.richer import minima_of
 from ...orbits.search import N_PARAMETERS, Minima, search
 from ...orbits.solution import FREQUENCY, PROGRADE, RETROGRADE, Solution, as_complex, in_plane, solution_at
 from ...orbits.terms import Acceleration, Keplerian, Scans, Term
 from ...orbits.transits import Transits
-from ...orbits.velocities import Velocities
 from ...udfs.support.jit import Floats
 from .ccds import Ccds
 from .options import OrbitOptions

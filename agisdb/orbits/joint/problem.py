@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from ..models.units import AU_PER_YEAR_KM_S
-from ..udfs.orbits.refinement import MAX_ECCENTRICITY
-from ..udfs.support.jit import Floats, Ints
-from .kepler import YEAR_DAYS
-from .model import N_ASTROMETRIC, scans_of
-from .solution import (
+from ...models.units import AU_PER_YEAR_KM_S
+from ...udfs.orbits.refinement import MAX_ECCENTRICITY
+from ...udfs.support.jit import Floats, Ints
+from ..kepler import YEAR_DAYS
+from ..model import N_ASTROMETRIC, scans_of
+from ..solution import (
     FREQUENCY,
     PARALLAX,
     PROGRADE,
@@ -30,8 +30,8 @@ from .solution import (
     as_complex,
     in_plane,
 )
-from .terms import Acceleration
-from .transits import Transits
+from ..terms import Acceleration
+from ..transits import Transits
 from .velocities import Velocities
 
 AU_PER_DAY_KM_S = AU_PER_YEAR_KM_S * YEAR_DAYS

@@ -11,19 +11,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from ..models.units import AU_PER_YEAR_KM_S, MAS
-from ..udfs.orbits.grid import all_gains
-from ..udfs.orbits.search import START_SHARE
-from ..udfs.support.jit import Floats
-from .joint import AU_PER_DAY_KM_S, LIGHT_KM_S, OF_AN_ORBIT, Minimum, Problem, one
-from .joint_report import Estimates, VelocityFit
-from .kepler import YEAR_DAYS
-from .model import Fit
-from .search import COMPANION_BELOW, N_PARAMETERS, Minima, frequency_grid
-from .shapes import trial_shapes
-from .solution import FREQUENCY, PARALLAX, PROGRADE, RETROGRADE, as_complex, solution_at
-from .terms import Acceleration, Keplerian
-from .transits import Transits
+from ...models.units import AU_PER_YEAR_KM_S, MAS
+from ...udfs.orbits.grid import all_gains
+from ...udfs.orbits.search import START_SHARE
+from ...udfs.support.jit import Floats
+from ..kepler import YEAR_DAYS
+from ..model import Fit
+from ..search import COMPANION_BELOW, N_PARAMETERS, Minima, frequency_grid
+from ..shapes import trial_shapes
+from ..solution import FREQUENCY, PARALLAX, PROGRADE, RETROGRADE, as_complex, solution_at
+from ..terms import Acceleration, Keplerian
+from ..transits import Transits
+from .problem import AU_PER_DAY_KM_S, LIGHT_KM_S, OF_AN_ORBIT, Minimum, Problem, one
+from .report import Estimates, VelocityFit
 from .velocities import Velocities
 
 GRID_STARTS = 6

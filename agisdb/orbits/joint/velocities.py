@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ..models.sources import column
-from ..udfs.support.jit import Floats, Ints
-from .kepler import YEAR_DAYS
-from .transits import Transits
+from ...models.sources import column
+from ...udfs.support.jit import Floats, Ints
+from ..kepler import YEAR_DAYS
+from ..transits import Transits
 
 
 class Velocities(NamedTuple):

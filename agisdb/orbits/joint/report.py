@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..udfs.support.jit import Floats
-from .joint import AU_PER_DAY_KM_S, Problem, one
-from .kepler import mass_function
-from .solution import FREQUENCY, PARALLAX, PROGRADE, RETROGRADE, as_complex, inverse
+from ...udfs.support.jit import Floats
+from ..kepler import mass_function
+from ..solution import FREQUENCY, PARALLAX, PROGRADE, RETROGRADE, as_complex, inverse
+from .problem import AU_PER_DAY_KM_S, Problem, one
 
 NOTHING = (np.nan, np.nan)
 

@@ -1,0 +1,1 @@
+"""Orbits from transits and radial velocities together."""
