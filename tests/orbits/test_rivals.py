@@ -18,6 +18,7 @@ from lookalikes import (
     variable,
     with_signal,
 )
+from matplotlib.figure import Figure
 from outside import rse
 from scipy import optimize
 
@@ -229,3 +230,23 @@ def test_a_luminous_companion_is_weighed_by_its_velocities(shared, tmp_path):
     found = database.orbit(5, star_mass=1.0).to_pandas().set_index("name")
     assert abs(found.value.companion_mass - 0.9) < 3 * found.error.companion_mass < 0.03
     assert found.value.flux_ratio == pytest.approx(0.6, abs=0.03)
+
+
+def test_the_plots_show_what_a_single_star_leaves(shared, tmp_path):
+    folder = shared / "lookalikes" / "variable-mover"
+    database = agisdb.import_files(tmp_path / "a.agis", folder / "epochs.csv", progress=False)
+    database.solve(model="auto", progress=False, **beside(folder))
+    rows = pd.read_csv(folder / "epochs.csv").merge(pd.read_csv(folder / "photometry.csv"))
+    matrix = design(pa.table(rows))[:, :5]
+    rows["left"] = rows.centroid_pos_al - matrix @ np.linalg.lstsq(matrix, rows.centroid_pos_al)[0]
+    means = rows.groupby("transit_id").mean()
+    flux = 10 ** (-0.4 * means.g_transit_mag)
+    for name, places in (
+        ("residuals_by_flux", flux / flux.median()),
+        ("residuals_by_scan_angle", means.scan_pos_angle),
+    ):
+        grey = getattr(database.plot, name)(Figure().subplots(), source_id=163).lines[0]
+        assert grey.get_xydata() == pytest.approx(np.column_stack([places, means.left]), abs=1e-4)
+    assert (
+        database.plot.residual_periodogram(Figure().subplots(), source_id=163).lines[0].get_ydata().max() < 30
+    )

@@ -18,7 +18,17 @@ from agisdb.report import reader, sky, style
 from agisdb.report.plots import Plots
 
 NAMES = [name for name, _ in inspect.getmembers(Plots, inspect.isfunction) if not name.startswith("_")]
-OF_COMPANIONS = ("periodogram", "orbit", "orbit_residuals", "velocities", "detection_limits")
+OF_COMPANIONS = (
+    "residuals_by_scan_angle",
+    "residuals_by_flux",
+    "residual_periodogram",
+    "velocity_residuals",
+    "periodogram",
+    "orbit",
+    "orbit_residuals",
+    "velocities",
+    "detection_limits",
+)
 MAS = np.radians(1 / 3.6e6)
 
 
