@@ -155,7 +155,7 @@ def test_only_a_database_with_orbits_has_the_newer_format(imported, searched, co
     assert version(database) == 2 and "epoch_rv" not in database.table("views")["name"]
     assert database.status().result.solution_types is None
     database.rollback("orbits")
-    assert version(database) == 3 and differing(catalogue(database), catalogue(searched)) == []
+    assert version(database) == 4 and differing(catalogue(database), catalogue(searched)) == []
     assert database.check()
 
 
