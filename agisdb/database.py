@@ -116,8 +116,6 @@ class Database:
         """
         from .formats.side import column_choices
         from .refit.orbits.options import orbit_options
-        from .refit.orbits.photometry import read_epoch_photometry
-        from .refit.orbits.velocity_table import read_epoch_rv
 
         if iterations is not None and iterations < 1:
             raise InputError(f"iterations must be 1 or more, not {iterations}")
@@ -126,8 +124,12 @@ class Database:
         )
         with column_choices(columns):
             earlier = prior_of(prior)
-            by_epoch = None if epoch_rv is None else read_epoch_rv(epoch_rv)
-            photometry = None if epoch_photometry is None else read_epoch_photometry(epoch_photometry)
+            if orbits is not None:
+                from .refit.orbits.photometry import read_epoch_photometry
+                from .refit.orbits.velocity_table import read_epoch_rv
+
+                by_epoch = None if epoch_rv is None else read_epoch_rv(epoch_rv)
+                photometry = None if epoch_photometry is None else read_epoch_photometry(epoch_photometry)
         with (
             compiled_meanwhile("linear algebra", "inner steps") if orbits is None else nullcontext(),
             self._working("Solving", progress, resources) as (writer, executor, bar),

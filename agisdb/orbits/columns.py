@@ -16,7 +16,7 @@ from .terms import RIVALS
 NEARLY_AS_GOOD = 9.0  # A rise of chi-square, in units of the reduced one if that is above 1.
 OPEN_ENDED = 16.0  # The same for the longest period, which stands for a wide range of them.
 LINE_WITHIN_ERRORS = 3.0
-_LIST = pa.list_(pa.float64())
+_LIST = pa.list_(pa.field("l", pa.float64()))  # The items are named as DuckDB names them.
 _TYPES = {int: pa.int32(), float: pa.float64(), str: pa.string(), bool: pa.bool_(), list[float]: _LIST}
 _OF_ANY_ORBIT = [
     *((name + suffix, pa.float64()) for name in Elements._fields for suffix in ("", "_error")),
