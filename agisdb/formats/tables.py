@@ -31,7 +31,6 @@ __all__ = [
     "Column",
     "column_names",
     "find_table",
-    "read_selected",
     "read_table",
     "stream_table",
     "tables_as_files",
@@ -45,10 +44,7 @@ def stream_table(
 
     With `keep_others`, the fields' metadata hold units and descriptions.
     """
-    return _stream(source, Selection(columns, keep_others))
-
-
-def _stream(source: TableLike, selection: Selection) -> Iterator[pa.Table]:
+    selection = Selection(columns, keep_others)
     chosen, schema = _the_input(source, selection), None
     for _, _, table in read_batches([chosen], selection, lambda batch: batch.table):
         if schema is not None and table.schema != schema:
@@ -60,11 +56,7 @@ def _stream(source: TableLike, selection: Selection) -> Iterator[pa.Table]:
 
 
 def read_table(source: TableLike, columns: Sequence[Column], *, keep_others: bool = True) -> pa.Table:
-    return read_selected(source, Selection(columns, keep_others))
-
-
-def read_selected(source: TableLike, selection: Selection) -> pa.Table:
-    return pa.concat_tables(_stream(source, selection)).combine_chunks()
+    return pa.concat_tables(stream_table(source, columns, keep_others=keep_others)).combine_chunks()
 
 
 def column_names(source: TableLike, columns: Sequence[Column]) -> tuple[str, ...]:

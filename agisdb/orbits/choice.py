@@ -143,7 +143,7 @@ def _rivals(
     evidence = Evidence(
         scans_of(one), np.sqrt(one.weight), star.basis, star.residual, star.linear, light, has_velocity
     )
-    unit = max(1.0, companion.chi2 / max(count - companion.n_parameters, 1))
+    unit = _unit_variance([companion], count)
     # Against a companion that is not significant, a rival has to beat the single star by a wide margin.
     to_beat = companion.chi2 if companion.is_significant else min(companion.chi2, star.chi2 - 40 * unit)
     for kind in kinds:

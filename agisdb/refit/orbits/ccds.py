@@ -12,7 +12,6 @@ from ...orbits.kepler import YEAR_DAYS
 from ...orbits.transits import Transits, ranges, sums_by_range
 from ...udfs.support.jit import Floats, Ints
 from ..archive.schema import EpochGroup
-from ..importing import DR4_REF_EPOCH
 
 
 class Ccds(NamedTuple):
@@ -102,13 +101,3 @@ def ccds_of(group: EpochGroup, all_rows: bool, ref_epoch: float) -> Ccds:
         centroid,
         np.where(used, sigma**2, np.inf),
     )
-
-
-def transit_means(
-    group: EpochGroup,
-    excess_noise_mas: Floats | float = 0.0,
-    all_rows: bool = False,
-    ref_epoch: float = DR4_REF_EPOCH,
-) -> Transits:
-    excess_variance = np.broadcast_to(np.square(excess_noise_mas), group.sources.num_rows)
-    return ccds_of(group, all_rows, ref_epoch).means(excess_variance)

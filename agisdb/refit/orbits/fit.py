@@ -19,6 +19,7 @@ from ...models.units import AU_PER_YEAR_KM_S, MAS
 from ...orbits.choice import PLAINLY_SINGLE_ABOVE, Choice, Context, choose
 from ...orbits.columns import table_of
 from ...orbits.joint.velocities import Velocities, velocities_of
+from ...orbits.kepler import YEAR_DAYS
 from ...orbits.model import N_ASTROMETRIC
 from ...orbits.search import MIN_TRANSITS, Minima
 from ...orbits.terms.term import Light
@@ -173,7 +174,7 @@ def _linear(group: EpochGroup, weigher: Weigher, model: str, weights: str) -> Or
 
 def _fits_poorly(group: EpochGroup, ccds: Ccds, tables: SourceTables, model: str) -> np.ndarray:
     """Of a linear model."""
-    state, years = state_array(tables.astrometry, model).T, ccds.days / 365.25
+    state, years = state_array(tables.astrometry, model).T, ccds.days / YEAR_DAYS
     residuals = without_perspective(tables, ccds).centroid_mas - ccds.motion_mas(state[:N_ASTROMETRIC])
     if model == "6p":
         residuals += (
