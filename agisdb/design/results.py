@@ -39,7 +39,8 @@ class Skies(NamedTuple):
     """The errors of one and the same star, put in each HEALPix pixel."""
 
     magnitude: float
-    fine: pa.Table  # in the first mission, at MAP_LEVEL
+    level: int  # of the next
+    fine: pa.Table  # in the first mission
     coarse: list[pa.Table]  # in each, at PROFILE_LEVEL
 
 
@@ -224,9 +225,8 @@ def work_out(
         if with_skies:
             executor.on_task = None
             coarse.append(sky_of_errors(scanner, PROFILE_LEVEL, magnitude, executor))
-    return Forecast(
-        sweep, errors, Skies(magnitude, fine, coarse) if with_skies else None, totals, request, prior
-    )
+    skies = Skies(magnitude, MAP_LEVEL, fine, coarse) if with_skies else None
+    return Forecast(sweep, errors, skies, totals, request, prior)
 
 
 def _advance(show: Callable[[int, int], None], number: int, count: int, done: int, total: int) -> None:

@@ -209,8 +209,7 @@ def test_sources_without_a_solution_count_as_the_worst():
     ("vary", "pictures"), [(None, 8), ({"sky": ["uniform", "galaxy"], "seed": [1, 2]}, 9)]
 )
 def test_the_report(vary, pictures, tmp_path, monkeypatch):
-    for module in ("design.results", "report.forecast.page"):
-        monkeypatch.setattr(f"agisdb.{module}.MAP_LEVEL", 2)
+    monkeypatch.setattr(results, "MAP_LEVEL", 2)
     monkeypatch.setattr(results, "PROFILE_LEVEL", 2)
     monkeypatch.setattr("agisdb.report.document.DPI", 40)
     table = agisdb.forecast(sources=20, config=SHORT, vary=vary, report=tmp_path / "a.html")

@@ -134,12 +134,8 @@ def test_the_spectrum_of_harmonics_and_of_noise():
 @pytest.mark.slow
 @pytest.mark.parametrize(("vary", "pictures"), [(None, 17), ({"solar_aspect_deg": [45, 55]}, 20)])
 def test_the_report_has_totals_and_each_effects_bias(vary, pictures, tmp_path, monkeypatch):
-    for name in (
-        "design.results.MAP_LEVEL",
-        "report.forecast.page.MAP_LEVEL",
-        "design.results.PROFILE_LEVEL",
-    ):
-        monkeypatch.setattr(f"agisdb.{name}", 1)
+    for name in ("MAP_LEVEL", "PROFILE_LEVEL"):
+        monkeypatch.setattr(f"agisdb.design.results.{name}", 1)
     monkeypatch.setattr("agisdb.report.document.DPI", 30)
     config = {
         "simulation": {"years": 1.5, "inject": [WAVE | {"name": "$<b>$"}, INJECTED[1]]},

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from ...design.results import MAP_LEVEL, Forecast, Skies, median_of, summary
+from ...design.results import Forecast, Skies, median_of, summary
 from ...design.sweep import spelled
 from ...models.units import YEAR_NS
 from .. import sky
@@ -21,7 +21,7 @@ ALIKE, MOST_NAMED = 0.01, 3  # Missions whose errors differ by less than the fir
 def _maps(skies: Skies, which: str) -> list[Picture]:
     def drawn(name: str, title: str, quantity: str, scale: float, caption: str) -> Picture:
         pixels = pa.table({"pixel": skies.fine["source_id"], "value": skies.fine[name]}).drop_null()
-        shown = sky.Map(title, quantity, pixels, MAP_LEVEL, scale, trimmed=True)
+        shown = sky.Map(title, quantity, pixels, skies.level, scale, trimmed=True)
         return picture(lambda ax: sky.draw_map(ax, shown, "ecliptic"), caption, MAP)
 
     star, unit = f"A star of G = {skies.magnitude:g}{which}.", unit_of([skies.fine])
