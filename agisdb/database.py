@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
     from .query.session import Session
+    from .refit.survey.completeness import Completeness
     from .report.monitor import Monitor
     from .report.plots import Plots
 
@@ -269,25 +270,73 @@ class Database:
 
     def detection_limits(
         self,
-        source_id: int,
+        source_id: int | None = None,
         *,
-        star_mass: float | None = None,
+        star_mass: float | TableLike | None = None,
         eccentricity: float | None = None,
         at: Sequence[float] | None = None,
+        where: str | None = None,
+        columns: Columns = None,
         threads: int | None = None,
         progress: bool = True,
     ) -> pa.Table:
         """By period, the sizes at which the model auto would find 50 and 90 % of a source's companions.
 
+        Without a source, return those of all sources, or of those ``where`` a condition on ``catalogue``
+        holds. ``star_mass`` is a number of solar masses, or a table of them by source.
         ``at`` lists the periods, in days. The eccentricities are by default any up to 0.8.
         """
+        from .formats.side import column_choices
         from .refit.companions.limits import detection_limits
         from .refit.companions.source import Source
+        from .refit.companions.star_masses import number_or_table, star_mass_of
 
+        if source_id is None:
+            return self.completeness(
+                star_mass=star_mass,
+                eccentricity=eccentricity,
+                at=at,
+                where=where,
+                columns=columns,
+                threads=threads,
+                progress=progress,
+            ).limits
+        if where is not None:
+            raise InputError("give either a source or a condition where, not both")
         source, executor = Source.of(self._session, source_id), Threads(threads)
+        with column_choices(columns):
+            mass, _ = star_mass_of(number_or_table(star_mass), source.source_id)
         with progress_bar("Injecting orbits", progress) as bar:
             executor.on_task = bar.update
-            return detection_limits(source, star_mass, eccentricity, at, executor)
+            return detection_limits(source, mass, eccentricity, at, executor)
+
+    def completeness(
+        self,
+        *,
+        star_mass: float | TableLike | None = None,
+        eccentricity: float | None = None,
+        at: Sequence[float] | None = None,
+        where: str | None = None,
+        cuts: str | None = None,
+        columns: Columns = None,
+        threads: int | None = None,
+        progress: bool = True,
+    ) -> "Completeness":
+        """The ``limits`` of all sources, and the ``map`` of their mean chance to show a companion.
+
+        The arguments are those of ``detection_limits``. ``cuts`` is the condition on ``catalogue`` that
+        makes an orbit a candidate; the map then also has the chance of that.
+        """
+        from .formats.side import column_choices
+        from .refit.companions.star_masses import number_or_table
+        from .refit.survey.completeness import completeness
+
+        executor = Threads(threads)
+        with column_choices(columns):
+            masses = number_or_table(star_mass)
+        with progress_bar("Injecting orbits", progress) as bar:
+            executor.on_task = bar.update
+            return completeness(self._session, masses, eccentricity, at, where, cuts, executor)
 
     def sql(self, query: str, /, **tables: Any) -> duckdb.DuckDBPyRelation:
         """A read-only query, or the name of a view. Keyword arguments name DataFrames or tables of your own.

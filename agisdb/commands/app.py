@@ -38,6 +38,7 @@ ColumnOptions = Annotated[
     ),
 ]
 Format = Annotated[str, typer.Option("--format", metavar="table|csv|json", help="How to print the result.")]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw it too: .png, .pdf or .svg.")]
 Threads = Annotated[
     int | None,
     typer.Option(metavar="N", help="Threads, for each worker if there are any. Default: all cores."),

@@ -21,6 +21,7 @@ _SPELLINGS = {
         "pix": "pix px pixel pixels",
         "mag": "mag mags magnitude",
         "km": "km",
+        "solMass": "solmass msun m_sun msol m_sol",
         "AU": "au",
         "um": "µm μm micron microns",
         "cycle": "rev revs revolution revolutions obmt",

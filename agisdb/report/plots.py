@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from ..query.session import Session
 from . import convergence, focal_plane, instrument, sky, source
 from .companions import orbit, vetting
+from .companions.completeness import completeness
 from .companions.limits import detection_limits
 from .reader import Reader
 
@@ -155,3 +156,10 @@ class Plots:
     def detection_limits(self, ax: Axes | None = None, *, limits: pa.Table) -> Axes:
         """The result of ``db.detection_limits``: in masses if it has them, and else in mas."""
         return self._draw(lambda _, axes: detection_limits(axes, limits), ax)
+
+    def completeness(self, ax: Axes | None = None, *, map: pa.Table, level: str | None = None) -> Axes:
+        """The ``map`` of ``db.completeness``, at the level detected, orbit or candidate.
+
+        The default is the strictest level that it has.
+        """
+        return self._draw(lambda _, axes: completeness(axes, map, level), ax)

@@ -28,6 +28,7 @@ OF_COMPANIONS = (
     "orbit_residuals",
     "velocities",
     "detection_limits",
+    "completeness",
 )
 MAS = np.radians(1 / 3.6e6)
 

@@ -1,0 +1,1 @@
+"""The detection limits of all sources at once, and their completeness map."""
