@@ -164,6 +164,11 @@ def fit(
     jitter: bool = False,
     prior: TableLike | None = None,
     epoch_photometry: TableLike | None = None,
+    posterior: bool = False,
+    sizes: Sequence[float] | str | None = None,
+    eccentricities: str | None = None,
+    samples: PathLike | None = None,
+    seed: int | None = None,
     columns: Columns = None,
     whole: bool = True,
     threads: int | None = None,
@@ -174,17 +179,19 @@ def fit(
     ``epoch_rv``, ``periods`` (the shortest and the longest, in days) and ``jitter`` are for the models
     ``orbit`` and ``auto``, and ``epoch_photometry`` is for ``auto``. The weights are by default ``archive``
     for single stars, and ``formal`` otherwise.
-    ``prior`` is an earlier catalogue, with which the other models are fitted jointly.
+    ``posterior`` adds percentiles and the evidence, for a prior of ``periods``, ``sizes`` (in mas) and
+    ``eccentricities``. Its draws depend on the ``seed``, and are written to the file ``samples``.
+    ``prior`` is an earlier catalogue, with which the sources are fitted jointly.
     ``columns`` says which column of those tables plays a role, as in ``{"radial_velocity": "RVel[m/s]"}``.
     Unless ``whole``, only a few columns are returned, so that the catalogue in ``out`` never is in memory.
     """
     from .formats.side import column_choices
     from .formats.writers import check_output, write_table
-    from .priors.reading import read_prior, refuse_with_orbits
+    from .priors.reading import read_prior
     from .query.descriptions import described
     from .refit.fit import refit, refit_with_orbits
     from .refit.importing import read_radial_velocities
-    from .refit.orbits.options import orbit_options
+    from .refit.orbits.options import orbit_options, with_posterior
     from .refit.orbits.photometry import read_epoch_photometry
     from .refit.orbits.velocity_table import read_epoch_rv
     from .refit.spool import Spool
@@ -192,10 +199,12 @@ def fit(
     options = orbit_options(
         model, weights, all_rows, periods, jitter, epoch_rv is not None, epoch_photometry is not None
     )
-    if options is not None and prior is not None:
-        refuse_with_orbits()
-    if out is not None:
-        check_output(out)
+    options = with_posterior(options, posterior, sizes, eccentricities, seed, samples is not None)
+    outputs = [Path(each).expanduser() for each in (out, samples) if each is not None]
+    for path in outputs:
+        check_output(path)
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise InputError(f"{samples}: the samples and the catalogue need a file each")
     inputs = table_inputs(files, "files")
     executor = Threads(threads)
     with column_choices(columns):
@@ -213,11 +222,15 @@ def fit(
             if options is None:
                 refit(spool, inputs, weights, model, all_rows, velocities, executor, earlier)
             else:
-                refit_with_orbits(spool, inputs, options, executor, velocities, by_epoch, photometry)
+                refit_with_orbits(spool, inputs, options, executor, velocities, by_epoch, photometry, earlier)
         if out is not None:
             rows = spool.reader()
             units, descriptions = described("catalogue", rows.schema.names)
-            write_table(rows, out, units=units, descriptions=descriptions)
+            write_table(rows, outputs[0], units=units, descriptions=descriptions)
+        if samples is not None:
+            from .refit.orbits.samples import write_samples
+
+            write_samples(spool.samples(), outputs[-1])
         return spool.reader().read_all() if whole else spool.summary
 
 

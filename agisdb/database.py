@@ -13,7 +13,7 @@ import pyarrow as pa
 from . import advice
 from .analysis import selection
 from .analysis.frame import solution as frame
-from .analysis.joint import prior_of, with_prior, without_prior
+from .analysis.joint import prior_of, with_prior
 from .arguments import Columns, Config, PathLike, TableLike, folder_path, settings_changes
 from .compiling import compiled_meanwhile
 from .engine.executor import Executor, Threads
@@ -102,6 +102,11 @@ class Database:
         config: Config | None = None,
         prior: TableLike | None = None,
         epoch_photometry: TableLike | None = None,
+        posterior: bool = False,
+        sizes: Sequence[float] | str | None = None,
+        eccentricities: str | None = None,
+        samples: PathLike | None = None,
+        seed: int | None = None,
         columns: Columns = None,
         callback: Callable[[Iteration], object] | None = None,
         progress: bool = True,
@@ -114,15 +119,23 @@ class Database:
         ``config`` is applied first, as by ``configure``. ``status`` sums up the result, and its cautions are
         logged as warnings. ``periods``, ``jitter`` and ``epoch_rv`` are for the models orbit and auto.
         ``epoch_photometry`` is for auto. ``columns`` says which column of those tables plays a role.
+        ``posterior``, ``sizes``, ``eccentricities``, ``samples`` and ``seed`` are as in ``agisdb.fit``.
         """
         from .formats.side import column_choices
-        from .refit.orbits.options import orbit_options
+        from .refit.orbits.options import orbit_options, with_posterior
 
         if iterations is not None and iterations < 1:
             raise InputError(f"iterations must be 1 or more, not {iterations}")
         orbits = orbit_options(
             model, weights, all_rows, periods, jitter, epoch_rv is not None, epoch_photometry is not None
         )
+        orbits = with_posterior(orbits, posterior, sizes, eccentricities, seed, samples is not None)
+        if samples is not None:
+            from .formats.writers import check_output
+            from .query.export import refuse_database_folder
+
+            refuse_database_folder(samples := Path(samples).expanduser())
+            check_output(samples)
         with column_choices(columns):
             earlier = prior_of(prior)
             if orbits is not None:
@@ -141,7 +154,7 @@ class Database:
                 from .refit.companions.solve import solve_orbits
 
                 others = {"blocks": blocks, "scheme": scheme, "order": order, "tolerance_mas": tolerance_mas}
-                search = Search.of(without_prior(state, earlier), orbits, by_epoch, photometry, **others)
+                search = Search.of(state, orbits, by_epoch, photometry, earlier, **others)
                 solving = solve_orbits(search, writer, executor)
             else:
                 options = SolveOptions.of(
@@ -159,6 +172,12 @@ class Database:
                     if callback is not None:
                         callback(last)
             cautions = cautions_of(writer.state)
+            if samples is not None:
+                from .refit.orbits.samples import write_samples
+
+                write_samples(
+                    (each.table("orbits", "samples") for each in writer.state.partitions), Path(samples)
+                )
         for caution in cautions:
             logging.getLogger("agisdb").warning(caution, extra={"in_summary": True})
         return last

@@ -16,7 +16,7 @@ from ..engine.source_files import SourceTables, with_columns
 from ..errors import InputError
 from ..models.catalogue_columns import floats
 from ..priors.catalogue import Prior, Tally, summed, tally
-from ..priors.reading import read_prior, refuse_with_orbits
+from ..priors.reading import read_prior
 from ..solver.configure import restarted
 from ..solver.options import SolveOptions
 from ..solver.parameters import held_by_prior
@@ -42,14 +42,8 @@ def with_prior(
     state: State, given: Prior | str | None, options: SolveOptions, writer: Writer, executor: Executor
 ) -> State:
     """Ready for a solve. The prior that it has already changes nothing, so a stopped solve goes on."""
-    if given is None:
-        if state.has("prior"):
-            name = state.notes["prior"]["name"]
-            logging.getLogger("agisdb").info(f"The prior {name} stays in use; --prior {NO_PRIOR} drops it.")
-    elif isinstance(given, str):
-        state = without_prior(state, given)
-    else:
-        state = _storing(state, given, writer, executor)
+    announce(state, given, executor)
+    state = with_stored_prior(state, given, writer, executor)
     prior = state.notes["prior"] if state.has("prior") and state.is_mission else None
     if prior and (state.notes["memory"] is None or "information" not in prior):
         known = executor.share(state.tables.get("reference"))
@@ -62,36 +56,53 @@ def with_prior(
     return state
 
 
-def without_prior(state: State, given: Prior | str | None) -> State:
-    """As a search for orbits needs it. Only the user drops a prior."""
+def announce(state: State, given: Prior | str | None, executor: Executor) -> None:
+    """Say which prior a solve will use, and refuse one that matches no source."""
     if isinstance(given, Prior):
-        refuse_with_orbits()
-    if given is None and state.has("prior"):
-        refuse_with_orbits(f". {state.root} has one, which --prior {NO_PRIOR} drops")
-    return restarted(state).without("prior").with_notes(prior=None) if state.has("prior") else state
+        given.announce(
+            summed(
+                executor.map(partial(_tally, executor.share(given), state.settings.mission), state.partitions)
+            )
+        )
+    elif given is None and state.has("prior"):
+        name = state.notes["prior"]["name"]
+        logging.getLogger("agisdb").info(f"The prior {name} stays in use; --prior {NO_PRIOR} drops it.")
 
 
-def _storing(state: State, prior: Prior, writer: Writer, executor: Executor) -> State:
-    task = partial(_store, executor.share(prior), state.settings.mission, writer.new_set("prior"))
-    files, tallies = zip(*executor.map(task, state.partitions), strict=True)
-    prior.announce(counts := summed(tallies))
+def digest_of(prior: Prior) -> str:
     digest = hashlib.sha256(prior.rows["source_id"].to_numpy().tobytes())
     for name in prior.rows.column_names:
         digest.update(name.encode() + floats(prior.rows, name).tobytes())
-    if state.has("prior") and state.notes["prior"]["sha256"] == digest.hexdigest():
+    return digest.hexdigest()
+
+
+def with_stored_prior(state: State, given: Prior | str | None, writer: Writer, executor: Executor) -> State:
+    """Only the user drops a prior."""
+    if given is None:
         return state
-    note = {"name": PurePath(prior.name).name, "sha256": digest.hexdigest(), "n_sources": counts["matched"]}
+    if isinstance(given, str):
+        return restarted(state).without("prior").with_notes(prior=None) if state.has("prior") else state
+    digest = digest_of(given)
+    if state.has("prior") and state.notes["prior"]["sha256"] == digest:
+        return state
+    task = partial(_store, executor.share(given), state.settings.mission, writer.new_set("prior"))
+    files, counts = zip(*executor.map(task, state.partitions), strict=True)
+    note = {"name": PurePath(given.name).name, "sha256": digest, "n_sources": sum(counts)}
     return restarted(state).with_files(files).with_notes(prior=note | {"held": np.zeros((6, 6)).tolist()})
+
+
+def _tally(prior: Shared[Prior], mission: Mission, partition: Partition) -> Tally:
+    speeds = {"radial_velocity": partition.table("astrometry")["radial_velocity"]}
+    sources = with_columns(partition.sources, speeds)
+    return tally(prior.get().of(sources, mission.ref_epoch), sources, mission)
 
 
 def _store(
     prior: Shared[Prior], mission: Mission, target: FileSet, partition: Partition
-) -> tuple[FileEntry, Tally]:
-    speeds = {"radial_velocity": partition.table("astrometry")["radial_velocity"]}
-    sources = with_columns(partition.sources, speeds)
-    rows = prior.get().of(sources, mission.ref_epoch)
-    stored = with_columns(rows, {"source_id": sources["source_id"]})
-    return source_files.save(target, partition, stored), tally(rows, sources, mission)
+) -> tuple[FileEntry, int]:
+    """Also the number of sources that have a prior."""
+    rows = prior.get().of(partition.sources, mission.ref_epoch)
+    return source_files.save(target, partition, rows), len(rows) - rows["years"].null_count
 
 
 def _of_frame(reference: Shared[pa.Table | None], mission: Mission, partition: Partition) -> Floats:

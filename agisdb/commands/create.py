@@ -49,6 +49,24 @@ Periods = Annotated[
     str | None, typer.Option(metavar="MIN,MAX", help="Of the orbits, in days. Default: 10,10000.")
 ]
 Jitter = Annotated[bool, typer.Option("--jitter", help="Fit an excess noise with the orbits.")]
+Posterior = Annotated[
+    bool, typer.Option("--posterior", help="Add percentiles and the evidence for an orbit.")
+]
+Sizes = Annotated[
+    str | None,
+    typer.Option(
+        metavar="MIN,MAX", help="The posterior's range of semi-major axes, in mas. Default: 0.001,1000."
+    ),
+]
+Eccentricities = Annotated[
+    str | None, typer.Option(metavar="uniform|planets|thermal", help="Their prior. Default: uniform.")
+]
+Samples = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Write 500 samples of each posterior here.")
+]
+Seed = Annotated[
+    int | None, typer.Option(metavar="K", help="The same seed gives the same posteriors. Default: 0.")
+]
 
 
 def _say_size(database: "agisdb.Database") -> None:
@@ -128,6 +146,11 @@ def fit(
     epoch_photometry: EpochPhotometry = None,
     periods: Periods = None,
     jitter: Jitter = False,
+    posterior: Posterior = False,
+    sizes: Sizes = None,
+    eccentricities: Eccentricities = None,
+    samples: Samples = None,
+    seed: Seed = None,
     prior: PriorFile = None,
     column: ColumnOptions = None,
     threads: Threads = None,
@@ -144,6 +167,11 @@ def fit(
         epoch_photometry=epoch_photometry,
         periods=periods,
         jitter=jitter,
+        posterior=posterior,
+        sizes=sizes,
+        eccentricities=eccentricities,
+        samples=samples,
+        seed=seed,
         prior=prior,
         columns=column,
         whole=False,

@@ -9,7 +9,18 @@ import agisdb
 
 from ..errors import AgisError
 from .app import ColumnOptions, ConfigFile, Db, Memory, Scheduler, Threads, Workers, app, say
-from .create import AllRows, EpochPhotometry, EpochRv, Jitter, Periods
+from .create import (
+    AllRows,
+    Eccentricities,
+    EpochPhotometry,
+    EpochRv,
+    Jitter,
+    Periods,
+    Posterior,
+    Samples,
+    Seed,
+    Sizes,
+)
 
 
 def say_iteration(done: "agisdb.Iteration") -> None:
@@ -64,6 +75,11 @@ def solve(
     all_rows: AllRows = False,
     periods: Periods = None,
     jitter: Jitter = False,
+    posterior: Posterior = False,
+    sizes: Sizes = None,
+    eccentricities: Eccentricities = None,
+    samples: Samples = None,
+    seed: Seed = None,
     epoch_rv: EpochRv = None,
     epoch_photometry: EpochPhotometry = None,
     config: ConfigFile = None,
@@ -92,6 +108,11 @@ def solve(
         all_rows=all_rows,
         periods=periods,
         jitter=jitter,
+        posterior=posterior,
+        sizes=sizes,
+        eccentricities=eccentricities,
+        samples=samples,
+        seed=seed,
         epoch_rv=epoch_rv or None,
         epoch_photometry=epoch_photometry,
         config=config,

@@ -162,7 +162,7 @@ def fits_table(source_id: pa.ChunkedArray, done: PartitionPass) -> pa.Table:
     )
 
 
-def save(files: FileSet, partition: Partition, table: pa.Table) -> FileEntry:
-    entry = files.write(partition.number, {files.kind: table})
+def save(files: FileSet, partition: Partition, table: pa.Table, **others: pa.Table) -> FileEntry:
+    entry = files.write(partition.number, {files.kind: table, **others})
     remember(files.root / entry.path, files.kind, table, WEIGHT_COLUMNS if files.kind == "fits" else ())
     return entry

@@ -41,6 +41,7 @@ ORBIT_COLUMNS = pa.schema(
         ("rival_delta_chi2", pa.float64()),
         ("flag_rival", pa.bool_()),
         ("flag_poor_fit", pa.bool_()),
+        ("flag_prior_only", pa.bool_()),
         ("variability_untested", pa.bool_()),
         ("n_transits_with_flux", pa.int32()),
         *((f"{name}_2", kind) for name, kind in _OF_ANY_ORBIT),

@@ -59,6 +59,12 @@ def along_scan_mas(orbit: Floats, days: Floats, east: Floats, north: Floats) -> 
     return (columns * orbit[PROGRADE:FREQUENCY]).sum(axis=0)
 
 
+def place_mas(orbit: Floats, days: Floats) -> Complexes:
+    """North + i east of the barycentre, for the twelve parameters."""
+    place, _ = in_plane(days, *orbit[FREQUENCY:])
+    return as_complex(orbit, PROGRADE) * place + as_complex(orbit, RETROGRADE) * place.conj()
+
+
 def inverse(normal: Floats) -> Floats:
     """Of each matrix. What the data leave open gets a vast variance; a matrix that is no use gets NaN."""
     scale = np.einsum("...ii->...i", normal) ** -0.5

@@ -42,8 +42,9 @@ class Prior:
         return np.where(own[places] == wanted, places, -1)
 
     def of(self, sources: pa.Table, ref_epoch: float) -> pa.Table:
-        """A row for each source, of nulls where there is none. ``years`` is its epoch less ``ref_epoch``.
+        """A row for each source, null but for its source_id where there is none.
 
+        ``years`` is its epoch less ``ref_epoch``.
         A position loses its errors where epoch astrometry has no reference point to compare it with.
         """
         places, wanted = self.places_of(sources), sources["source_id"]
@@ -59,7 +60,8 @@ class Prior:
             )
         lost = np.where(np.isnan(ours).any(axis=1), np.nan, 1.0)
         errors = {name: lost * floats(found, name) for name in ("ra_error", "dec_error")}
-        return with_floats(found, errors | {"years": years})
+        found = with_floats(found, errors | {"years": years})
+        return found.set_column(found.column_names.index("source_id"), "source_id", wanted)
 
     def refuse_if_unmatched(self, counts: Tally, cure: str = OTHER_IDENTIFIERS) -> None:
         if not counts["matched"]:

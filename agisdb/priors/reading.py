@@ -2,13 +2,11 @@
 
 from collections.abc import Iterator
 from itertools import combinations
-from typing import NoReturn
 
 import numpy as np
 import pyarrow as pa
 
 from ..arguments import TableLike
-from ..errors import InputError
 from ..formats.faults import Fault, in_column
 from ..formats.side import Kind, SideTable, read_side_table
 from ..formats.side.catalogue import PARAMETER_ROLES, UNCERTAINTY_ROLES, check_positions, role
@@ -59,13 +57,6 @@ def _warn_of_degrees(read: SideTable) -> None:
             f"in mas. If its unit is degrees, add {read.option('ra_error', 'deg')} and likewise for "
             f"dec_error; if not, {read.option('ra_error', 'mas')}"
         )
-
-
-def refuse_with_orbits(cure: str = "") -> NoReturn:
-    raise InputError(
-        "a prior is for the models 5p, 6p, 7p and 9p, not for orbit or auto: a catalogue's five parameters "
-        f"average an orbit in a way that it does not state{cure}"
-    )
 
 
 def _refuse(table: pa.Table, name: str, bad: Flags, cause: str) -> None:

@@ -68,12 +68,12 @@ def _of_sources(state: State) -> dict[str, Definition]:
         "sources": Derived("FROM stored_sources", ("stored_sources",)),
         "source_normals": Derived(statement("views/source_normals"), ("stored_fits",)),
     }
-    if state.has("orbits"):
-        with_orbits = statement("views/catalogue_with_orbits", catalogue=statement(formal))
-        views["catalogue"] = Derived(with_orbits, (*_CATALOGUE_PARTS, "stored_orbits"))
-    if state.has("prior"):
-        with_prior = statement("views/catalogue_with_prior", catalogue=statement(formal))
-        views["catalogue"] = Derived(with_prior, (*_CATALOGUE_PARTS, "stored_fits"))
+    catalogue, parts = statement(formal), list(_CATALOGUE_PARTS)
+    for kind, part in (("orbits", "stored_orbits"), ("prior", "stored_fits")):
+        if state.has(kind):
+            catalogue = statement(f"views/catalogue_with_{kind}", catalogue=catalogue)
+            parts.append(part)
+            views["catalogue"] = Derived(catalogue, tuple(parts))
     if state.has("selection"):
         views["selection"] = Derived("FROM stored_selection", ("stored_selection",))
     if state.notes["has_truth"]:

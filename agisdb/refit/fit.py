@@ -21,16 +21,15 @@ from .importing import DR4_REF_EPOCH, warn_if_unmatched, with_velocities
 from .joint import if_matched, tally_of
 from .linear import fit_linear, poor_fit_caution, source_job
 from .orbits.options import OrbitOptions
-from .spool import Spool
+from .spool import Piece, Spool
 
 Inputs = Sequence[Path | InMemory]
 Groups = Iterable[EpochGroup]
-SEARCHES_PER_TASK = 256
 
 
-def _linear_catalogue(job: Job, prior: Prior | None, group: EpochGroup) -> pa.Table:
+def _linear_catalogue(job: Job, prior: Prior | None, group: EpochGroup) -> Piece:
     rows = None if prior is None else prior.of(group.sources, DR4_REF_EPOCH)
-    return catalogue_of(fit_linear(job, group, rows), DR4_REF_EPOCH, job.parameters.source_model)
+    return Piece(catalogue_of(fit_linear(job, group, rows), DR4_REF_EPOCH, job.parameters.source_model))
 
 
 class _Pace:
@@ -42,8 +41,8 @@ class _Pace:
     def on_read(self, done: int, total: int) -> None:
         self.read = done, total
 
-    def on_fitted(self, piece: pa.Table) -> pa.Table:
-        self.fitted += piece.num_rows
+    def on_fitted(self, piece: Piece) -> Piece:
+        self.fitted += piece.catalogue.num_rows
         self.report(self.read[0] * self.fitted, self.read[1] * self.taken)
         return piece
 
@@ -51,7 +50,7 @@ class _Pace:
 def _fill(
     spool: Spool,
     paths: Inputs,
-    fit: Callable[[EpochGroup], pa.Table],
+    fit: Callable[[EpochGroup], Piece],
     velocities: NamedTable | None,
     executor: Threads,
     most_sources: int | None = None,
@@ -82,7 +81,7 @@ def _fill(
         judgements = []
         for piece in executor.map(fit, tasks(read)):
             spool.add(pace.on_fitted(piece))
-            judgements.append(judge(piece))
+            judgements.append(judge(piece.catalogue))
         return judgements
 
     try:
@@ -133,19 +132,23 @@ def refit_with_orbits(
     velocities: NamedTable | None = None,
     epoch_rv: NamedTable | None = None,
     photometry: NamedTable | None = None,
+    prior: Prior | None = None,
 ) -> None:
     from .orbits import findings
-    from .orbits.fit import Beside, catalogue_with_orbits, fit_orbits
+    from .orbits.fit import catalogue_with_orbits, fit_orbits
+    from .orbits.models import Beside
 
     beside = Beside(epoch_rv.table if epoch_rv else None, photometry.table if photometry else None)
 
-    def fit(group: EpochGroup) -> pa.Table:
-        return catalogue_with_orbits(fit_orbits(group, options, beside), DR4_REF_EPOCH)
+    def fit(group: EpochGroup) -> Piece:
+        rows = None if prior is None else prior.of(group.sources, DR4_REF_EPOCH)
+        fits = fit_orbits(group, options, beside._replace(prior=rows))
+        return Piece(catalogue_with_orbits(fits, DR4_REF_EPOCH), fits.samples)
 
-    most_sources = SEARCHES_PER_TASK if options.model == "orbit" else None
     judge = partial(findings.tally, options=options, epoch_rv=beside.epoch_rv)
-    tallies = _fill(spool, paths, fit, velocities, executor, most_sources, judge=judge)
+    tallies = _fill(spool, paths, fit, velocities, executor, options.sources_per_task, prior, judge)
     if epoch_rv:
         warn_if_unmatched(epoch_rv, [spool.summary["source_id"]])
-    for doubt in findings.worded(tallies):
+    of_prior = None if prior is None else disagreement_caution(spool.summary)
+    for doubt in filter(None, [of_prior, *findings.worded(tallies)]):
         logging.getLogger("agisdb").warning(doubt)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -22,23 +23,35 @@ _KEPT = (
 )
 
 
+class Piece(NamedTuple):
+    catalogue: pa.Table  # Its rows are in the order of source_id.
+    samples: pa.Table | None = None
+
+
 class Spool:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.kept: list[pa.Table] = []  # One for each piece.
 
-    def _path(self, number: int) -> Path:
-        return self.folder / f"catalogue-{number}.arrow"
+    def _path(self, number: int, kind: str) -> Path:
+        return self.folder / f"{kind}-{number}.arrow"
 
     def clear(self) -> None:
         self.kept = []
 
-    def add(self, piece: pa.Table) -> None:
-        """Its rows are in the order of source_id."""
-        path = self._path(len(self.kept))
-        with storage_errors(path, "write"), pa.ipc.new_file(str(path), piece.schema) as out:
-            out.write_table(piece)
-        self.kept.append(piece.select([name for name in _KEPT if name in piece.column_names]))
+    def add(self, piece: Piece) -> None:
+        for kind, table in piece._asdict().items():
+            if table is not None:
+                path = self._path(len(self.kept), kind)
+                with storage_errors(path, "write"), pa.ipc.new_file(str(path), table.schema) as out:
+                    out.write_table(table)
+        self.kept.append(
+            piece.catalogue.select([name for name in _KEPT if name in piece.catalogue.column_names])
+        )
+
+    def samples(self) -> Iterator[pa.Table]:
+        """In the order in which the sources were read."""
+        return (self._piece(number, "samples") for number in range(len(self.kept)))
 
     @property
     def summary(self) -> pa.Table:
@@ -47,8 +60,8 @@ class Spool:
     def reader(self) -> pa.RecordBatchReader:
         return pa.RecordBatchReader.from_batches(self._piece(0).schema, self._batches())
 
-    def _piece(self, number: int) -> pa.Table:
-        return pa.ipc.open_file(pa.memory_map(str(self._path(number)))).read_all()
+    def _piece(self, number: int, kind: str = "catalogue") -> pa.Table:
+        return pa.ipc.open_file(pa.memory_map(str(self._path(number, kind)))).read_all()
 
     def _batches(self) -> Iterator[pa.RecordBatch]:
         ids = [piece["source_id"].to_numpy() for piece in self.kept]

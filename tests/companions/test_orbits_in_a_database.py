@@ -47,7 +47,7 @@ def residuals(database, source_id):
 def test_a_solve_gives_the_catalogue_and_the_warnings_of_fit(
     sample, imported, copy_of, options, caplog, monkeypatch
 ):
-    monkeypatch.setattr(solve, "SEARCHES_PER_TASK", 2)
+    monkeypatch.setattr("agisdb.refit.orbits.options.SEARCHES_PER_TASK", 2)
     epoch_rv = sample.epoch_rv if options["model"] == "auto" else None
     expected = agisdb.fit(sample.path, epoch_rv=epoch_rv, **options)
     warnings, database = list(caplog.messages), copy_of(imported)

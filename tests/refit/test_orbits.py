@@ -189,7 +189,7 @@ def test_archive_weights_add_its_excess_noise(caplog):
 def test_the_result_depends_on_neither_threads_nor_neighbours(model, monkeypatch):
     rows, _ = injected(CADENCES, 12, 9, sizes=(0.3, 5))
     whole = fit(rows, model, threads=1, jitter=True)
-    monkeypatch.setattr(refitting, "SEARCHES_PER_TASK", 5)
+    monkeypatch.setattr("agisdb.refit.orbits.options.SEARCHES_PER_TASK", 5)
     pd.testing.assert_frame_equal(fit(rows, model, threads=3, jitter=True), whole, check_exact=True)
     last = fit(rows.filter(pc.field("source_id") == FIRST_ID + 128 * 11), model, jitter=True)
     pd.testing.assert_frame_equal(last.set_axis([11]), whole[11:], check_exact=True, check_dtype=False)
@@ -219,7 +219,7 @@ def test_hopeless_sources_keep_their_rows(cli, tmp_path, model, statuses):
 
 @pytest.mark.slow
 def test_progress_follows_the_search_and_not_the_reading(tmp_path, monkeypatch):
-    monkeypatch.setattr(refitting, "SEARCHES_PER_TASK", 2)
+    monkeypatch.setattr("agisdb.refit.orbits.options.SEARCHES_PER_TASK", 2)
     path, executor, shares = saved(injected(CADENCES, 8, 0)[0], tmp_path / "e.parquet"), Threads(1), []
     executor.on_task = lambda done, total: shares.append(done / total)
     refitting.refit_with_orbits(Spool(tmp_path), [path], OrbitOptions.of("orbit"), executor)

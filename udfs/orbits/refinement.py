@@ -52,7 +52,7 @@ class Goal(NamedTuple):
 
 
 @stage
-def _longitudes(rows: Floats, trial: Trial) -> None:
+def longitudes(rows: Floats, trial: Trial) -> None:
     """Fill the rows COSINE and SINE."""
     frequency, k, h = trial
     eccentricity, phase = math.sqrt(k * k + h * h), math.atan2(h, k)
@@ -76,7 +76,7 @@ def _longitudes(rows: Floats, trial: Trial) -> None:
 @stage
 def chi2_of(rows: Floats, triangle: Floats, amplitudes: Floats, trial: Trial) -> float:
     """Leaves the residuals, and the amplitudes of cos F east, cos F north, sin F east and sin F north."""
-    _longitudes(rows, trial)
+    longitudes(rows, trial)
     for i in range(rows.shape[1]):
         rows[RESIDUAL, i] = rows[DATA, i]
     for j in range(4):

@@ -15,6 +15,7 @@ from ...models.units import AU_PER_YEAR_KM_S, MAS
 from ...udfs.orbits.grid import all_gains
 from ...udfs.orbits.search import START_SHARE
 from ...udfs.support.jit import Floats
+from ..earlier import Earlier
 from ..kepler import YEAR_DAYS
 from ..model import Fit
 from ..search import COMPANION_BELOW, N_PARAMETERS, Minima, frequency_grid
@@ -168,7 +169,7 @@ def _rivalry(problem: Problem, minima: list[Minimum], alone: Minima) -> Minima:
 def _is_misfit(problem: Problem, loose: Minimum, alone: Minima) -> bool:
     """The velocities pull the transits off a real orbit, or miss it. A jitter excuses only a small miss."""
     transits, velocities, unknowns = problem.transits, problem.velocities, one(loose.unknowns)
-    rise = np.sum(problem.residuals(unknowns)[0, : len(transits.days)] ** 2) - alone.chi2[0]
+    rise = np.sum(problem.residuals(unknowns)[0, : -len(velocities.days)] ** 2) - alone.chi2[0]
     is_real = alone.false_alarm_probability[0] < COMPANION_BELOW
     left = np.mean((problem.velocity_residuals(unknowns) / velocities.error_km_s) ** 2)
     whole = np.mean((velocities.as_transits().centroid_mas * np.sqrt(velocities.as_transits().weight)) ** 2)
@@ -200,7 +201,7 @@ def _finished(problem: Problem, loose: Minimum, alone: Minima) -> JointFit:
     is_larger = abs(problem.scale(loose.unknowns) * loose.unknowns[PARALLAX]) > AU_PER_DAY_KM_S
     if not velocities.is_secondary.any():
         tied = _tied(problem, loose)
-        squares = problem.residuals(one(loose.unknowns))[0, len(problem.transits.days) :] ** 2
+        squares = problem.residuals(one(loose.unknowns))[0, -len(velocities.days) :] ** 2
         unit = max(_unit_variance(alone, problem.transits), squares.mean())
         allowed = (LUMINOUS_ABOVE if is_larger else TOO_SLOW_ABOVE) + 3 * (len(problem.orbits) - 1)
         if tied.chi2 - loose.chi2 < allowed * unit:
@@ -218,10 +219,15 @@ def _finished(problem: Problem, loose: Minimum, alone: Minima) -> JointFit:
 
 
 def fit_one_orbit(
-    transits: Transits, velocities: Velocities, alone: Minima, periods: tuple[float, float], jitter: bool
+    transits: Transits,
+    velocities: Velocities,
+    alone: Minima,
+    periods: tuple[float, float],
+    jitter: bool,
+    earlier: Earlier | None = None,
 ) -> tuple[JointFit, Minima]:
-    """``alone`` is what the search found in the transits. The second result is that with the joint rivals."""
-    problem = Problem(transits, velocities, (alone.origin_days[0],), periods)
+    """``alone`` is what the astrometry's search found. The second result is that with the joint rivals."""
+    problem = Problem(transits, velocities, (alone.origin_days[0],), periods, earlier=earlier)
     minima = sorted(map(problem.minimum, _starts(problem, alone)), key=lambda each: each.chi2)
     problem, minima = _settled(problem, minima, jitter)
     return _finished(problem, minima[0], alone), _rivalry(problem, minima, alone)

@@ -16,6 +16,7 @@ from scipy import optimize
 from ...models.units import AU_PER_YEAR_KM_S
 from ...udfs.orbits.refinement import MAX_ECCENTRICITY
 from ...udfs.support.jit import Floats, Ints
+from ..earlier import Earlier
 from ..kepler import YEAR_DAYS
 from ..model import N_ASTROMETRIC, scans_of
 from ..solution import (
@@ -29,6 +30,7 @@ from ..solution import (
     along_scan_mas,
     as_complex,
     in_plane,
+    place_mas,
 )
 from ..terms import Acceleration
 from ..transits import Transits
@@ -71,6 +73,7 @@ class Problem:
     is_trend_free: bool = False
     has_light_time: bool = False
     jitters_km_s: tuple[float, ...] = ()  # One for each instrument.
+    earlier: Earlier | None = None  # It is for one orbit alone.
 
     @property
     def orbits(self) -> range:
@@ -162,7 +165,7 @@ class Problem:
         return velocities.km_s - model
 
     def residuals(self, unknowns: Floats) -> Floats:
-        """Over their errors: the transits', then the velocities'."""
+        """Over their errors: the transits', an earlier catalogue's, and last the velocities'."""
         _, days, design, centroid, weight = self.transits
         parameters = self.with_squares(unknowns)
         model = unknowns[:N_ASTROMETRIC, :, 0].T @ design
@@ -171,9 +174,11 @@ class Problem:
         if self.acceleration:
             columns = self.acceleration.own_columns(scans_of(self.transits))
             model = model + parameters[-len(columns) :, :, 0].T @ columns
-        return np.hstack(
-            [(centroid - model) * np.sqrt(weight), self.velocity_residuals(unknowns) / self.errors_km_s]
-        )
+        parts = [(centroid - model) * np.sqrt(weight)]
+        if earlier := self.earlier:
+            then = earlier.of_orbit(place_mas(parameters, earlier.days - self.origins_days[0]))
+            parts.append(earlier.value - unknowns[:N_ASTROMETRIC, :, 0].T @ earlier.design.T - then)
+        return np.hstack([*parts, self.velocity_residuals(unknowns) / self.errors_km_s])
 
     def semi_amplitude(self, unknowns: Floats, number: int = 0, scale: Floats | None = None) -> Floats:
         orbit = self.orbit(unknowns, number)

@@ -29,6 +29,13 @@ class Velocities(NamedTuple):
         own = (self.km_s[self.instrument == number] for number in range(len(self.names)))
         return float(max((np.mean(each) for each in own), key=abs))
 
+    def of_the_star(self) -> "Velocities":
+        """Without the companion's lines."""
+        own = ~self.is_secondary
+        numbers, instrument = np.unique(self.instrument[own], return_inverse=True)
+        names = [self.names[number] for number in numbers]
+        return Velocities(self.days[own], self.km_s[own], self.error_km_s[own], instrument, names, ~own[own])
+
     def indicators(self) -> Floats:
         return (self.instrument == np.c_[: len(self.names)]).astype(float)
 

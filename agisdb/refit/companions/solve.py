@@ -16,11 +16,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...analysis.joint import announce, with_stored_prior
 from ...engine import source_files
 from ...engine.executor import Executor, Shared, one_blas_thread
 from ...engine.source_files import SourceTables
 from ...interruption import if_interrupted
 from ...models.sources import column
+from ...priors.catalogue import disagreement_caution
 from ...query.residuals import Observations
 from ...solver import configure
 from ...solver.options import SolveOptions
@@ -29,11 +31,13 @@ from ...solver.weights import noise
 from ...store.files import FileEntry, FileSet, storage_errors, sync_folder
 from ...store.folder import Writer
 from ...store.state import DRAFTS, Partition, State
+from ...udfs.support.jit import Ints
 from ...udfs.support.tuples import SOLVED
+from ..archive.schema import EpochGroup
 from ..export import stored_epochs
-from ..fit import SEARCHES_PER_TASK
 from ..orbits import findings
-from ..orbits.fit import OrbitFits, catalogue_with_orbits, fit_orbits
+from ..orbits.fit import catalogue_with_orbits, fit_orbits
+from ..orbits.models import OrbitFits
 from ..orbits.options import OrbitOptions
 from .request import Search
 
@@ -46,17 +50,23 @@ class Summary(NamedTuple):
     objective: float
     solution_types: Counter[str]
     doubts: findings.Tally
+    of_prior: pa.Table  # The columns that compare the sources with their prior, if there is one.
 
 
 def solve_orbits(search: Search, writer: Writer, executor: Executor) -> Generator[Iteration, None, None]:
     """Yields its one iteration, once that is committed."""
     started = time.perf_counter()
     if_interrupted(lambda: f"{writer.root.name} is whole, and the same command goes on with the search.")
-    drafts = _drafts(search, writer, executor)
-    state, options = _with_solution(search, drafts), search.options
+    announce(search.state, search.prior, executor)
+    drafts, options = _drafts(search, writer, executor), search.options
+    state = with_stored_prior(_with_solution(search, drafts), search.prior, writer, executor)
     summaries = list(executor.map(partial(_summary, executor.share(search)), state.partitions))
     record = _record(state, options, summaries, time.perf_counter() - started)
     cautions = findings.worded(each.doubts for each in summaries)
+    if state.has("prior") and (
+        caution := disagreement_caution(pa.concat_tables(each.of_prior for each in summaries))
+    ):
+        cautions.insert(0, caution)
     counts = dict(sorted(sum((each.solution_types for each in summaries), Counter[str]()).items()))
     writer.commit(
         state.with_notes(cautions=cautions, solution_types=counts).with_rows("iterations", [asdict(record)])
@@ -89,18 +99,35 @@ def _sync(targets: list[FileSet]) -> None:
             sync_folder(target.root / target.folder)
 
 
+def searched_group(
+    observations: Observations, partition: Partition, places: Ints | None = None
+) -> EpochGroup:
+    """The sources as a search takes them, with their radial velocities."""
+    group = stored_epochs(observations, partition, places, keep_others=False)
+    speeds = partition.table("astrometry")["radial_velocity"]
+    speeds = speeds if places is None else speeds.take(places)
+    return group._replace(sources=group.sources.append_column("radial_velocity", speeds))
+
+
 def _fit(shared: Shared[Search], targets: list[FileSet], partition: Partition) -> list[FileEntry]:
-    state, options, beside = shared.get()
-    group = stored_epochs(Observations(state), partition, keep_others=False)
-    sources = group.sources.append_column("radial_velocity", partition.table("astrometry")["radial_velocity"])
-    parts = group._replace(sources=sources).parts(SEARCHES_PER_TASK if options.model == "orbit" else None)
+    search = shared.get()
+    state, options, beside = search.state, search.options, search.beside_for(partition)
+    parts = searched_group(Observations(state), partition).parts(options.sources_per_task)
     found = [fit_orbits(part, options, beside, state.settings.mission.ref_epoch) for part in parts]
     tables = {
         "astrometry": pa.concat_tables(each.tables.astrometry for each in found),
         "fits": pa.concat_tables(each.tables.fits for each in found),
         "orbits": pa.concat_tables(each.orbits for each in found),
     }
-    return [source_files.save(target, partition, tables[target.kind]) for target in targets]
+    more = (
+        {"orbits": {"samples": pa.concat_tables(each.samples for each in found)}}
+        if options.keeps_samples
+        else {}
+    )
+    return [
+        source_files.save(target, partition, tables[target.kind], **more.get(target.kind, {}))
+        for target in targets
+    ]
 
 
 def _with_solution(search: Search, drafts: list[FileEntry]) -> State:
@@ -130,6 +157,7 @@ def _summary(shared: Shared[Search], partition: Partition) -> Summary:
         float(column(solved, "objective").sum()),
         Counter(rows["solution_type"].drop_null().to_pylist()),
         findings.tally(rows, search.options, search.beside.epoch_rv),
+        rows.select([name for name in ("source_id", "prior_chi2", "prior_dof") if name in rows.column_names]),
     )
 
 

@@ -7,8 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import special
 
-from ...models.catalogue_columns import Flags, floats
-from ...orbits.search import COMPANION_BELOW
+from ...models.catalogue_columns import Flags, floats, stated
+from ...orbits.posterior.columns import EVIDENT_ABOVE, POOR_BELOW_ESS
+from ...orbits.search import COMPANION_BELOW, MIN_TRANSITS
 from ...orbits.terms import RIVALS
 from ..linear import POOR_FIT_ABOVE, POOR_GOF_ABOVE
 from .options import OrbitOptions
@@ -16,6 +17,7 @@ from .options import OrbitOptions
 SCATTERED_BELOW, SCATTERED_ABOVE = 1e-4, 2.0  # The chance of the velocities' chi-square, and the reduced one.
 TOO_GOOD_BELOW = 1e-3  # the reduced chi-square of the velocities
 VAGUE_BELOW = 3.0  # significance
+NOISE_ABOVE = 0.05  # A false-alarm probability.
 UNIT_SLIP = 1000.0, 4.0  # the ratio of m/s and km/s, and the factor within which it is recognised
 
 Tally = dict[str, tuple[int, int]]  # for each kind of doubt, the number of sources and the first of them
@@ -78,7 +80,8 @@ def _of_velocities(catalogue: pa.Table, epoch_rv: pa.Table) -> list[tuple[Flags,
         (
             listed
             & catalogue["rv_n_obs"].is_null().to_numpy()
-            & catalogue["solution_type"].is_valid().to_numpy(),
+            & catalogue["solution_type"].is_valid().to_numpy()
+            & ~stated(catalogue, "posterior_ess"),
             "the astrometry shows no orbit, so the radial velocities are not used. "
             "--model orbit fits one anyway.",
         ),
@@ -124,6 +127,54 @@ def _of_rivals(catalogue: pa.Table) -> list[tuple[Flags, str]]:
     ]
 
 
+def _of_prior(catalogue: pa.Table) -> list[tuple[Flags, str]]:
+    return [
+        (
+            _flag(catalogue, "flag_prior_only"),
+            "the companion shows only against the prior (flag_prior_only). A false match, or a wrong epoch, "
+            "frame or error in the prior, would look the same.",
+        ),
+        (
+            (floats(catalogue, "prior_dof") == 0) & stated(catalogue, "n_parameters"),
+            "the prior is not used, since the model is a rival or has two companions (prior_dof is 0). "
+            "--model orbit uses it, for one companion.",
+        ),
+    ]
+
+
+def _of_posterior(catalogue: pa.Table) -> list[tuple[Flags, str]]:
+    ess, evidence = floats(catalogue, "posterior_ess"), floats(catalogue, "log_bayes_factor")
+    chance = floats(catalogue, "false_alarm_probability")
+    return [
+        (
+            ess == 0,
+            f"there is no posterior (posterior_ess is 0). It needs {MIN_TRANSITS} transits that tell the "
+            f"five parameters apart, and some orbit within --periods and --sizes that comes near the data.",
+        ),
+        (
+            (ess > 0) & _flag(catalogue, "flag_posterior_poor"),
+            f"the posterior has under {POOR_BELOW_ESS:g} effective samples (flag_posterior_poor), so its "
+            "percentiles and evidence may be wrong. The data may not fit within --periods and --sizes. If "
+            "they do, narrow --periods, or try another --seed.",
+        ),
+        (
+            _flag(catalogue, "flag_posterior_at_limit"),
+            "the posterior reaches a limit of --periods or --sizes (flag_posterior_at_limit), so its "
+            "percentiles and the mass depend on that limit. Widen it to what you think possible.",
+        ),
+        (
+            (evidence > EVIDENT_ABOVE) & (chance > NOISE_ABOVE) & catalogue["rv_n_obs"].is_null().to_numpy(),
+            "log_bayes_factor speaks for an orbit, but false_alarm_probability does not. The first trusts "
+            "the errors, so excess noise or a bad transit can deceive it: try --jitter or --weights decay.",
+        ),
+        (
+            (ess > 0) & _flag(catalogue, "flag_rv_amplitude") & (chance >= COMPANION_BELOW),
+            "the posterior takes the companion to be dark, since the astrometry is too weak to measure its "
+            "light.",
+        ),
+    ]
+
+
 def doubts(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None = None) -> list[str]:
     return worded([tally(catalogue, options, epoch_rv)])
 
@@ -140,6 +191,8 @@ def tally(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None)
     )
     kinds = [
         *_of_rivals(catalogue),
+        *_of_prior(catalogue),
+        *(_of_posterior(catalogue) if options.posterior else []),
         (
             _flag(catalogue, "flag_poor_fit") & ~is_misfit & ~is_below & ~(chance >= COMPANION_BELOW),
             "the model leaves structure in the transits' residuals (flag_poor_fit), so its parameters may "

@@ -8,13 +8,15 @@ import numpy as np
 import pyarrow as pa
 
 from ...orbits import terms
+from ...orbits.baseline import fit_with_earlier
 from ...orbits.columns import by_column, orbit_columns
+from ...orbits.earlier import Earlier
 from ...orbits.elements import significance_of
 from ...orbits.joint.fit import fit_one_orbit, fit_richer
 from ...orbits.joint.velocities import Velocities
 from ...orbits.model import FINE, N_ASTROMETRIC, Fit, fit_terms
 from ...orbits.richer import minima_of
-from ...orbits.search import N_PARAMETERS, Minima, search
+from ...orbits.search import COMPANION_BELOW, N_PARAMETERS, Minima, search
 from ...orbits.solution import FREQUENCY, PROGRADE, RETROGRADE, Solution, as_complex, in_plane, solution_at
 from ...orbits.terms import Acceleration, Keplerian, Scans, Term
 from ...orbits.transits import Transits
@@ -28,12 +30,14 @@ class Found(NamedTuple):
     covariance: list[Floats]  # Of those. It has NaN if the fit failed.
     offset_mas: Floats  # For each CCD: what the model adds to uniform motion.
     columns: dict[str, Any]  # Those of the catalogue.
+    prior_chi2: dict[int, float]  # By place, for the sources that were fitted jointly with a prior.
 
 
 def one_orbit_each(
     transits: Transits,
     ccds: Ccds,
     velocities: dict[int, Velocities],
+    earlier: dict[int, Earlier],
     options: OrbitOptions,
     known: Minima | None,
 ) -> Found:
@@ -41,11 +45,31 @@ def one_orbit_each(
     minima = search(transits, options.periods) if known is None else known.take(np.arange(len(known.chi2)))
     solution = solution_at(minima, transits)
     rows: list[dict[str, Any]] = [{} for _ in minima.chi2]
+    earlier, prior_chi2, chances = dict(earlier), {}, minima.false_alarm_probability.copy()
+    for place in [place for place in earlier if np.isfinite(solution.covariance[place]).all()]:
+        at = np.array([place])
+        try:
+            longer = fit_with_earlier(transits.take(at), earlier[place], minima.take(at), options.periods)
+        except ValueError:  # NumPy's and SciPy's, for numbers that are not finite.
+            solution.covariance[place] = np.nan
+            continue
+        solution.parameters[:, at], solution.covariance[at] = longer.solution[:2]
+        earlier[place], prior_chi2[place] = (
+            longer.earlier,
+            max(longer.minima.chi2[0] - minima.chi2[place], 0.0),
+        )
+        for values, value in zip(minima, longer.minima, strict=True):
+            values[at] = value
     for place in (place for place in velocities if np.isfinite(solution.covariance[place]).all()):
         at = np.array([place])
         try:
             joint, rivalry = fit_one_orbit(
-                transits.take(at), velocities[place], minima.take(at), options.periods, options.jitter
+                transits.take(at),
+                velocities[place],
+                minima.take(at),
+                options.periods,
+                options.jitter,
+                earlier.get(place),
             )
         except ValueError:  # NumPy's and SciPy's, for numbers that are not finite.
             solution.covariance[place] = np.nan
@@ -58,11 +82,19 @@ def one_orbit_each(
     columns |= {
         "n_orbits": np.ones(len(rows), np.int32),
         "n_parameters": np.full(len(rows), N_PARAMETERS, np.int32),
+        "flag_prior_only": pa.array(
+            (minima.false_alarm_probability < COMPANION_BELOW) & (chances >= COMPANION_BELOW),
+            mask=~np.isin(np.arange(len(rows)), list(prior_chi2)),
+        ),
     }
     is_found = np.isfinite(solution.covariance).all(axis=(1, 2), keepdims=True)
     covariance = np.where(is_found, solution.covariance[:, :N_ASTROMETRIC, :N_ASTROMETRIC], np.nan)
     return Found(
-        list(solution.parameters[:N_ASTROMETRIC].T), list(covariance), _orbits_mas(solution, ccds), columns
+        list(solution.parameters[:N_ASTROMETRIC].T),
+        list(covariance),
+        _orbits_mas(solution, ccds),
+        columns,
+        prior_chi2,
     )
 
 
@@ -86,10 +118,11 @@ def with_terms(
     transits: Transits,
     ccds: Ccds,
     velocities: dict[int, Velocities],
+    earlier: dict[int, Earlier],
     options: OrbitOptions,
     starts: list[tuple[Term, ...]],
 ) -> Found:
-    """Each source's fit starts from its own terms."""
+    """Each source's fit starts from its own terms. An earlier catalogue is not used."""
     linear, covariances, offsets = [], [], np.zeros(len(ccds.days))
     rows: list[dict[str, Any]] = []
     for place, start in enumerate(starts):
@@ -111,7 +144,7 @@ def with_terms(
         linear.append(parameters[kept])
         covariances.append(covariance[np.ix_(kept, kept)])
         rows.append(row | {"stored_terms": terms.to_text(fitted[: len(fitted) - bool(n_curved)])})
-    return Found(linear, covariances, offsets, by_column(rows))
+    return Found(linear, covariances, offsets, by_column(rows), {})
 
 
 def _places(fit: Fit) -> list[slice]:
