@@ -274,18 +274,24 @@ class Database:
         self,
         source_id: int,
         *,
-        star_mass: float | None = None,
+        star_mass: float | TableLike | None = None,
         star_mass_error: float = 0.0,
         flux_ratio: float = 0.0,
+        columns: Columns = None,
     ) -> pa.Table:
         """One source's elements, as ``name``, ``value``, ``error`` and ``unit``.
 
-        The star's mass, in solar masses, adds the companion's. ``flux_ratio`` is its flux over the star's.
+        A posterior adds the percentiles ``p16``, ``p50`` and ``p84``. The star's mass, in solar masses or as
+        a table by source, adds the companion's. ``flux_ratio`` is its flux over the star's.
         """
-        from .refit.companions.elements import elements
+        from .formats.side import column_choices
+        from .refit.companions.elements import elements, star_of
         from .refit.companions.source import Source
 
-        return elements(Source.of(self._session, source_id), star_mass, star_mass_error, flux_ratio)
+        source = Source.of(self._session, source_id)
+        with column_choices(columns):
+            star = star_of(source.source_id, star_mass, star_mass_error, flux_ratio)
+        return elements(source, star)
 
     def detection_limits(
         self,

@@ -14,6 +14,8 @@ from . import document
 
 SUFFIXES = (".png", ".pdf", ".svg")
 PANEL_INCHES, DPI = (6.0, 4.2), 110
+LARGE_ROWS = 2
+Plot = Callable[[Axes], object]
 
 
 def check_path(path: Path) -> None:
@@ -23,20 +25,24 @@ def check_path(path: Path) -> None:
     refuse_unwritable(path)
 
 
-def drawn(plots: Sequence[Callable[[Axes], object]], format: str, dpi: int = DPI) -> bytes:
-    """Two side by side."""
+def drawn(plots: Sequence[Plot], format: str, dpi: int = DPI, large: Plot | None = None) -> bytes:
+    """Two side by side. A ``large`` one comes below them, and fills the width."""
     columns, rows = min(len(plots), 2), -(-len(plots) // 2)
-    figure = Figure((PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows), dpi)
+    all_rows = rows + LARGE_ROWS * (large is not None)
+    figure = Figure((PANEL_INCHES[0] * columns, PANEL_INCHES[1] * all_rows), dpi)
     # Fixed margins, in inches: a layout engine would draw the figure twice.
     width, height = figure.get_size_inches()
+    bottom = 0.6 if large is None else 0.9
     figure.subplots_adjust(
-        0.95 / width, 0.6 / height, 1 - 0.85 / width, 1 - 0.4 / height, wspace=0.32, hspace=0.32
+        0.95 / width, bottom / height, 1 - 0.85 / width, 1 - 0.4 / height, wspace=0.32, hspace=0.32
     )
     for place, draw in enumerate(plots, 1):
-        draw(figure.add_subplot(rows, columns, place))
+        draw(figure.add_subplot(all_rows, columns, place))
+    if large is not None:
+        large(figure.add_subplot(all_rows, columns, (rows * columns + 1, all_rows * columns)))
     figure.savefig(content := io.BytesIO(), format=format)
     return content.getvalue()
 
 
-def write(plots: Sequence[Callable[[Axes], object]], path: Path) -> None:
-    document.write(drawn(plots, path.suffix[1:].lower()), path)
+def write(plots: Sequence[Plot], path: Path, large: Plot | None = None) -> None:
+    document.write(drawn(plots, path.suffix[1:].lower(), large=large), path)

@@ -6,9 +6,10 @@ from typing import Any
 import pyarrow as pa
 from matplotlib.axes import Axes
 
+from ..arguments import TableLike
 from ..query.session import Session
 from . import convergence, focal_plane, instrument, sky, source
-from .companions import orbit, vetting
+from .companions import orbit, posterior, vetting
 from .companions.completeness import completeness
 from .companions.limits import detection_limits
 from .reader import Reader
@@ -24,14 +25,20 @@ class Plots:
     def __init__(self, session: Callable[[], Session]) -> None:
         self._session = session
 
-    def _draw(self, plot: Callable[..., None], ax: Axes | None, *options: Any) -> Axes:
+    def _draw(
+        self,
+        plot: Callable[..., None],
+        ax: Axes | None,
+        *options: Any,
+        inches: tuple[float, float] = (6.4, 4.2),
+    ) -> Axes:
         reader = Reader(self._session())
         if ax is not None:
             plot(reader, ax, *options)
             return ax
         from matplotlib import pyplot
 
-        figure, new = pyplot.subplots(figsize=(6.4, 4.2), layout="constrained")
+        figure, new = pyplot.subplots(figsize=inches, layout="constrained")
         try:
             plot(reader, new, *options)
         except BaseException:
@@ -152,6 +159,32 @@ class Plots:
     def velocity_residuals(self, ax: Axes | None = None, *, source_id: int | None = None) -> Axes:
         """The residuals of one source's radial velocities, by time."""
         return self._draw(vetting.velocity_residuals, ax, source_id)
+
+    def corner(
+        self,
+        ax: Axes | None = None,
+        *,
+        source_id: int | None = None,
+        star_mass: float | TableLike | None = None,
+        star_mass_error: float = 0.0,
+        flux_ratio: float = 0.0,
+    ) -> Axes:
+        """One source's posterior, in pairs of elements. The star's mass gives the companion's."""
+        return self._draw(
+            posterior.corner, ax, source_id, star_mass, star_mass_error, flux_ratio, inches=(10, 10)
+        )
+
+    def allowed_companions(
+        self,
+        ax: Axes | None = None,
+        *,
+        source_id: int | None = None,
+        star_mass: float | TableLike | None = None,
+        star_mass_error: float = 0.0,
+        flux_ratio: float = 0.0,
+    ) -> Axes:
+        """The periods and masses that one source's posterior allows."""
+        return self._draw(posterior.allowed_companions, ax, source_id, star_mass, star_mass_error, flux_ratio)
 
     def detection_limits(self, ax: Axes | None = None, *, limits: pa.Table) -> Axes:
         """The result of ``db.detection_limits``: in masses if it has them, and else in mas."""

@@ -23,6 +23,8 @@ OF_COMPANIONS = (
     "residuals_by_flux",
     "residual_periodogram",
     "velocity_residuals",
+    "corner",
+    "allowed_companions",
     "periodogram",
     "orbit",
     "orbit_residuals",

@@ -14,7 +14,14 @@ EVIDENT_ABOVE = 5.0  # The logarithm of a Bayes factor.
 # A posterior reaches a limit if this share of it is within so many of its half-widths of the limit.
 AT_LIMIT_SHARE, AT_LIMIT_WITHIN = 0.02, 0.25
 SAMPLES = 500  # For each source.
-SAMPLED = (*SUMMARISED, "t_periastron", "arg_periastron", "pos_ascending_node", "rv_jitter")
+SAMPLED = (
+    *SUMMARISED,
+    "t_periastron",
+    "arg_periastron",
+    "pos_ascending_node",
+    "rv_jitter",
+    "rv_amplitude_ratio",
+)
 POSTERIOR_COLUMNS = pa.schema(
     [
         *((f"{name}_p{percent}", pa.float64()) for name in SUMMARISED for percent in PERCENTS),

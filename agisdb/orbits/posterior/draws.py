@@ -113,7 +113,8 @@ def _with_velocities(
     found = found._replace(log_evidence=found.log_evidence - _log_evidence_of_constant(velocities, rng))
     jitters = velocities.jitters_km_s(found.points[:, JITTERS : JITTERS + len(velocities.domain.lower)])
     node = np.arctan2(found.points[:, ORIENTATION + 1], found.points[:, ORIENTATION])
-    return Posterior(found, equations.origin_days, node, jitters.max(axis=1) if jitters.size else None)
+    ratio = None if is_tied else np.exp(found.points[:, -1])
+    return Posterior(found, equations.origin_days, node, jitters.max(axis=1) if jitters.size else None, ratio)
 
 
 def posterior_of(

@@ -22,6 +22,7 @@ class Posterior:
     origin_days: float
     node_rad: Floats | None = None  # The ascending one, where velocities tell it.
     rv_jitter_km_s: Floats | None = None  # The largest of any instrument.
+    amplitude_ratio: Floats | None = None  # The star's orbit over the photocentre's, where that is free.
 
     @property
     def ess(self) -> float:
@@ -74,10 +75,13 @@ class Posterior:
             "t_periastron": passage - period * np.rint(passage / period),
             "arg_periastron": np.degrees(ahead - node + phase) % 360,
             "pos_ascending_node": np.degrees(node) % 360,
-            "rv_jitter": np.full(count, np.nan)
-            if self.rv_jitter_km_s is None
-            else self.rv_jitter_km_s[chosen],
+            "rv_jitter": self._of_some(self.rv_jitter_km_s, chosen),
+            "rv_amplitude_ratio": self._of_some(self.amplitude_ratio, chosen),
         }
+
+    @staticmethod
+    def _of_some(values: Floats | None, chosen: Ints) -> Floats:
+        return np.full(len(chosen), np.nan) if values is None else values[chosen]
 
     def places_mas(self, chosen: Ints, days: Floats) -> np.ndarray:
         """[draw, date]: north + i east of the barycentre."""

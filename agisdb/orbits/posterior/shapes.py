@@ -15,6 +15,7 @@ from .domain import Domain
 
 OVERSAMPLING = 5  # Frequencies in 1 / span.
 WIDEST_BIN = 0.12  # In the logarithm of the frequency.
+PEAK_SHARE, PEAK_MARGIN = 0.7, 15.0  # A peak counts if it gains this share of the most, less this margin.
 SHAPE_REACH = 0.35
 _EDGES = np.array([0.0, 0.4, 0.65, 0.84, MAX_ECCENTRICITY])  # Of the rings of the search's trial shapes.
 _SECTORS = np.array(list(RINGS.values()))
@@ -71,6 +72,7 @@ def peaks(gains: Singles, edges: Floats, count: int) -> Floats:
     padded = np.concatenate([[-np.inf], tops, [-np.inf]])
     rows = np.flatnonzero(tops >= np.maximum(padded[2:], padded[:-2]))
     rows = rows[np.argsort(-tops[rows], kind="stable")[:count]]
+    rows = rows[tops[rows] >= PEAK_SHARE * tops.max() - PEAK_MARGIN]
     best = gains[rows].argmax(axis=1)
     return points_of(np.column_stack([frequencies_between(edges)[rows], shapes.k[best], shapes.h[best]]))
 

@@ -7,11 +7,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ...arguments import TableLike
 from ...errors import InputError
 from ...orbits.masses import companion_mass
+from ...orbits.posterior.columns import PERCENTS
+from ...orbits.posterior.result import SUMMARISED
 from ...orbits.terms import RIVALS
 from ...query.descriptions import described
+from .posterior import Star, draws_of, has_posterior, masses_by_period, percentiles_of
 from .source import Source
+from .star_masses import number_or_table, star_mass_of
 
 _ORBIT = (
     "period",
@@ -31,7 +36,7 @@ SHOWN = (
     *(f"{name}_2" for name in (*_ORBIT, "semi_amplitude_primary", "significance", "mass_function")),
 )
 LIGHT_MEASURED = 0.15  # The relative error of the ratio of amplitudes, up to which it says something.
-Row = tuple[str, float, float | None, str]
+Row = tuple[str, float | None, float | None, str]
 _SCHEMA = pa.schema({"name": pa.string(), "value": pa.float64(), "error": pa.float64(), "unit": pa.string()})
 
 
@@ -43,6 +48,8 @@ def require_orbit(source: Source) -> None:
         raise InputError(
             f"{root} has no orbit for source {source.source_id}: its solution is {model}. "
             "`agisdb limits` says what that rules out, and the model orbit fits one to every source"
+            + ". A solve with --posterior gives the masses and periods that an acceleration allows"
+            * (model in ("7p", "9p"))
         )
 
 
@@ -102,11 +109,41 @@ def _of_both_lines(found: dict[str, Any]) -> Iterator[Row]:
         yield name, mass, float(error), "solMass"
 
 
-def elements(source: Source, star_mass: float | None, star_mass_error: float, flux_ratio: float) -> pa.Table:
-    check_star(star_mass, star_mass_error, flux_ratio)
-    if star_mass is not None or source.solution.get("solution_type") not in [kind.NAME for kind in RIVALS]:
-        require_orbit(source)
+def _with_percentiles(rows: list[Row], source: Source, star: Star) -> pa.Table:
+    """A row that only the posterior has gets no value."""
+    found, draws = source.solution, draws_of(source, star)
+    percentiles = {name: [found[f"{name}_p{percent}"] for percent in PERCENTS] for name in SUMMARISED}
+    if "companion_mass" in draws:
+        percentiles["companion_mass"] = percentiles_of(draws["companion_mass"])
+    percentiles |= masses_by_period(draws)
+    units, listed = described("catalogue", SUMMARISED)[0], {row[0] for row in rows}
+    more = [
+        (name, None, None, units.get(name, "solMass" * ("mass" in name)))
+        for name in percentiles
+        if name not in listed
+    ]
+    table = _table(
+        [*rows, *more, *((name, found[name], None, "") for name in ("log_bayes_factor", "posterior_ess"))]
+    )
+    for at, percent in enumerate(PERCENTS):
+        values = [
+            percentiles[name][at] if name in percentiles else None for name in table["name"].to_pylist()
+        ]
+        table = table.append_column(f"p{percent}", pa.array(values, pa.float64()))
+    return table
+
+
+def _table(rows: list[Row]) -> pa.Table:
+    return pa.table(
+        [pa.array(values, from_pandas=True) for values in zip(*rows, strict=True)], schema=_SCHEMA
+    )
+
+
+def elements(source: Source, star: Star) -> pa.Table:
     found, units = source.solution, described("catalogue", SHOWN)[0]
+    is_rival = found.get("solution_type") in [kind.NAME for kind in RIVALS]
+    if not has_posterior(source) and (star.mass is not None or not is_rival):
+        require_orbit(source)
     rows = [
         (name, found[name], _error_of(found, name), units.get(name, ""))
         for name in SHOWN
@@ -114,12 +151,24 @@ def elements(source: Source, star_mass: float | None, star_mass_error: float, fl
     ]
     for doubt in source.doubts:
         logging.getLogger("agisdb").warning(doubt)
-    if star_mass is not None:
-        if found["mass_function"] is None:
-            raise InputError(f"source {source.source_id} has no positive parallax, and so no masses")
-        rows += _masses(found, star_mass, star_mass_error, flux_ratio)
+    if star.mass is not None and not found["parallax"] > 0:
+        raise InputError(f"source {source.source_id} has no positive parallax, and so no masses")
+    if star.mass is not None and source.has_orbit:
+        rows += _masses(found, star.mass, star.mass_error, star.flux_ratio)
     elif (found["mass_ratio"] or 0) > 0:
         rows += _of_both_lines(found)
-    return pa.table(
-        [pa.array(values, from_pandas=True) for values in zip(*rows, strict=True)], schema=_SCHEMA
-    )
+    return _with_percentiles(rows, source, star) if has_posterior(source) else _table(rows)
+
+
+def star_of(
+    source_id: int, mass: float | TableLike | None, mass_error: float = 0.0, flux_ratio: float = 0.0
+) -> Star:
+    """An error that is given takes the place of a table's."""
+    own, listed_error = star_mass_of(number_or_table(mass), source_id)
+    star = Star(own, mass_error or listed_error, flux_ratio)
+    check_star(*star)
+    return Star(None if own is None else _in_solar_masses(own), _in_solar_masses(star.mass_error), flux_ratio)
+
+
+def _in_solar_masses(mass: Any) -> float:
+    return float(mass.to_value("solMass") if hasattr(mass, "to_value") else mass)

@@ -75,9 +75,13 @@ class Source:
         return self._row.get("solution_type") == "orbit"
 
     @property
+    def options(self) -> OrbitOptions:
+        """Those of the last search."""
+        return OrbitOptions(**self.session.state.notes["orbits"])
+
+    @property
     def doubts(self) -> list[str]:
-        state = self.session.state
-        return doubts(self._catalogue, OrbitOptions(**state.notes["orbits"]), state.tables.get("epoch_rv"))
+        return doubts(self._catalogue, self.options, self.session.state.tables.get("epoch_rv"))
 
     @property
     def periods(self) -> tuple[float, float]:

@@ -64,7 +64,7 @@ def _replaced(fits: OrbitFits, places: Ints, others: OrbitFits, kept: Ints) -> O
     rows[places] = len(rows) + kept
 
     def merged(own: pa.Table, other: pa.Table) -> pa.Table:
-        return pa.concat_tables([own, other]).take(rows)
+        return pa.concat_tables([own, other.select(own.column_names)]).take(rows)
 
     astrometry = merged(fits.tables.astrometry, others.tables.astrometry)
     tables = SourceTables(

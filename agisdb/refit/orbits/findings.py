@@ -189,6 +189,11 @@ def tally(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None)
         _flag(catalogue, "flag_rv_misfit"),
         floats(catalogue, "second_period") < options.periods[0],
     )
+    cure = (
+        " The posterior's percentiles allow for that."
+        if options.posterior
+        else " --posterior allows for that."
+    )
     kinds = [
         *_of_rivals(catalogue),
         *_of_prior(catalogue),
@@ -234,17 +239,17 @@ def tally(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None)
         (
             is_real & _flag(catalogue, "flag_period_unbounded"),
             "the data do not bound the period within --periods, so the elements and their errors are "
-            "unreliable (flag_period_unbounded).",
+            "unreliable (flag_period_unbounded)." + cure,
         ),
         (
             is_real & _flag(catalogue, "flag_eccentricity_unbounded"),
             "the eccentricity may be near 1, and the orbit's size far too large "
-            "(flag_eccentricity_unbounded).",
+            "(flag_eccentricity_unbounded)." + cure,
         ),
         (
             is_real & ~is_unbounded & (floats(catalogue, "significance") < VAGUE_BELOW),
             f"the orbit's size is hardly known (significance below {VAGUE_BELOW:g}), and the errors are only "
-            "rough. If the period is near a year, the parallax is as doubtful.",
+            "rough. If the period is near a year, the parallax is as doubtful." + cure,
         ),
         *([] if epoch_rv is None else _of_velocities(catalogue, epoch_rv)),
     ]
