@@ -57,7 +57,7 @@ finally:
 """
 
 
-def _words(*command):
+def last_words(*command):
     one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     done = subprocess.run(command, env=one_thread, capture_output=True, text=True, check=True)
     return np.array(done.stdout.splitlines()[-1].split(), float)
@@ -69,7 +69,7 @@ def _timed(given, model):
     return time.process_time() - started, found
 
 
-def _by_source(rows):
+def by_source(rows):
     starts = np.flatnonzero(np.diff(rows["source_id"].to_numpy(), prepend=0, append=0))
     return [rows[first:end] for first, end in pairwise(starts)]
 
@@ -94,13 +94,13 @@ def _beside_kepmodel(cadences, count, folder):
     python = os.environ.get("KEPMODEL_PYTHON") or (find_spec("kepmodel") and sys.executable)
     if not python:
         return
-    some = _by_source(rows)[: max(12, count // 4)]
+    some = by_source(rows)[: max(12, count // 4)]
     means, true_chi2 = zip(
         *(_means(own, {name: each[k] for name, each in truth.items()}) for k, own in enumerate(some)),
         strict=True,
     )
     np.savez(folder / "means.npz", *means)
-    theirs, *chi2 = _words(python, "-c", THEIRS, folder / "means.npz")
+    theirs, *chi2 = last_words(python, "-c", THEIRS, folder / "means.npz")
     yield Row(f"kepmodel, the first {len(some)}", len(some) / theirs, "a CPU second")
     yield Row("over kepmodel", (count / seconds) / (len(some) / theirs), "times", ">= 25")
     yield Row("as good as the true orbit: kepmodel", 100 * np.mean(chi2 <= np.add(true_chi2, 0.5)), "%")
@@ -109,8 +109,8 @@ def _beside_kepmodel(cadences, count, folder):
 
 def _sample(cadences, count, noise=1.0):
     """Every twentieth source is a binary."""
-    single = _by_source(injected(cadences, count, 2, noise=noise, semi_major_axis=0.0)[0])
-    for place, rows in enumerate(_by_source(injected(cadences, count // 20, 3, noise=noise)[0])):
+    single = by_source(injected(cadences, count, 2, noise=noise, semi_major_axis=0.0)[0])
+    for place, rows in enumerate(by_source(injected(cadences, count // 20, 3, noise=noise)[0])):
         number = np.full(len(rows), single[20 * place]["source_id"][0].as_py())
         single[20 * place] = rows.drop_columns("source_id").append_column("source_id", [number])
     return pa.concat_tables(single)
@@ -119,13 +119,15 @@ def _sample(cadences, count, noise=1.0):
 def _beside_5p(cadences, count, folder):
     for noise, what in ((1.0, "5 % binaries"), (1.5, "the same with errors that are too small")):
         path = folder / f"sample-{noise}.xml"
-        write_epochs(groups_as_they_come([_saved(_sample(cadences, count, noise), folder)], None, map), path)
+        write_epochs(
+            groups_as_they_come([saved_copies(_sample(cadences, count, noise), folder)], None, map), path
+        )
         plain, auto = (min(_timed(path, model)[0] for _ in range(2)) for model in ("5p", "auto"))
         yield Row(f"{count} sources in a VOTable, {what}: auto", count / auto, "a CPU second")
         yield Row("its time over that of 5p", auto / plain, "times", "<= 10")
 
 
-def _saved(rows, folder, copies=1):
+def saved_copies(rows, folder, copies=1):
     with pq.ParquetWriter(folder / "epochs.parquet", rows.schema) as writer:
         for copy in range(copies):
             ids = rows["source_id"].to_numpy() + copy * 2**32
@@ -136,10 +138,10 @@ def _saved(rows, folder, copies=1):
 def _memory(cadences, count, folder):
     rows = _sample(cadences, count)
     for copies in (5, 50):
-        path = _saved(rows, folder, copies)
+        path = saved_copies(rows, folder, copies)
         for model in ("5p", "auto", "orbit"):
             command = ("fit", path, "--model", model, "--out", folder / "catalogue.parquet", "--threads", "2")
-            (peak_kb,) = _words(sys.executable, "-c", COMMAND, *command)
+            (peak_kb,) = last_words(sys.executable, "-c", COMMAND, *command)
             yield Row(f"{model}, {copies * count:,} sources: peak memory", peak_kb / 1e6, "GB")
 
 

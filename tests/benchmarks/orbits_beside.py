@@ -9,7 +9,7 @@ from binaries import real_cadences
 from commands import TODAY, release
 from harness import Row
 from lookalikes import second_orbit, with_signal
-from orbit_speed import _by_source, _means, _sample, _saved, _words
+from orbit_speed import _means, _sample, by_source, last_words, saved_copies
 
 import agisdb
 
@@ -52,7 +52,7 @@ print(*found)
 
 
 def _beside_release(folder, count):
-    path, seconds = _saved(_sample(real_cadences(), count), folder), []
+    path, seconds = saved_copies(_sample(real_cadences(), count), folder), []
     for source in (TODAY, release()):
         environment = os.environ | {"PYTHONPATH": str(source), "OPENBLAS_NUM_THREADS": "1"}
         done = subprocess.run(
@@ -72,10 +72,12 @@ def _beside_kepmodel(folder, python):
     orbits = [{name: values[k] for name, values in truth.items()} for k in range(12)]
     np.savez(
         folder / "means.npz",
-        *(_means(own, orbit)[0] for own, orbit in zip(_by_source(rows), orbits, strict=True)),
+        *(_means(own, orbit)[0] for own, orbit in zip(by_source(rows), orbits, strict=True)),
     )
     np.save(folder / "periods.npy", np.column_stack([truth["period"], truth["period_2"]]))
-    theirs = _words(python, "-c", KEPMODEL, folder / "means.npz", folder / "periods.npy").reshape(12, 6, 2)
+    theirs = last_words(python, "-c", KEPMODEL, folder / "means.npz", folder / "periods.npy").reshape(
+        12, 6, 2
+    )
     found = agisdb.fit(rows, model="auto", progress=False).to_pandas()
     names = [
         (name, suffix) for suffix in ("", "_2") for name in ("period", "eccentricity", "semi_major_axis")

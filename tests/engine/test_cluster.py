@@ -82,9 +82,9 @@ def test_orbits_on_workers(tmp_path, client, monkeypatch):
     path, catalogues = saved(injected(made_up_cadences(), 4, 0, sizes=(5, 20))[0], tmp_path / "a.parquet"), []
     for resources in ({"threads": 1}, {"client": client}):
         database = agisdb.import_files(tmp_path / f"{len(catalogues)}.agis", path)
-        database.solve(model="auto", jitter=True, **resources)
+        database.solve(model="auto", jitter=True, posterior=True, **resources)
         catalogues.append(catalogue(database))
-    assert catalogues[0].equals(catalogues[1]) and catalogues[0]["period"].null_count == 0
+    assert catalogues[0].equals(catalogues[1]) and catalogues[0]["period_p50"].null_count == 0
 
 
 @pytest.mark.slow

@@ -170,9 +170,7 @@ def test_a_prior_of_a_late_source_is_found(values, monkeypatch):
 
 
 @pytest.mark.slow
-def test_orbits_and_a_forecast_of_other_stars_are_refused(values, monkeypatch):
-    with pytest.raises(agisdb.InputError, match="not for orbit or auto"):
-        fit(epochs(), catalogue(values), "auto")
+def test_a_forecast_of_other_stars_is_refused(values, monkeypatch):
     monkeypatch.setattr("agisdb.design.results.work_out", None)
     with pytest.raises(agisdb.InputError, match=r"matches none .* set simulation\.sky"):
         agisdb.forecast(prior=catalogue(values))

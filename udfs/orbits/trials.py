@@ -84,6 +84,41 @@ def trial_columns(rows: Rows, trials: Floats) -> Floats:
     return columns
 
 
+@summing_stage
+def _remove(values: Floats, unit: Floats) -> None:
+    along = 0.0
+    for i in range(unit.size):
+        along += values[i] * unit[i]
+    for i in range(unit.size):
+        values[i] -= along * unit[i]
+
+
+@kernel
+def trial_residuals(rows: Rows, trials: Floats, stiffness: float) -> Floats:
+    """[trial, equation], with the best amplitudes. Four more equations hold those to zero, as stiffly as
+    given.
+    """
+    count = rows.data.size
+    scratch, columns = _scratch(rows.days), np.empty((4, count + 4))
+    residuals = np.zeros((len(trials), count + 4))
+    for trial in range(len(trials)):
+        columns.fill(0.0)
+        _columns(rows, scratch, trials[trial], columns)
+        for i in range(count):
+            residuals[trial, i] = rows.data[i]
+        for j in range(4):
+            columns[j, count + j] = stiffness
+            for basis in range(len(rows.basis)):
+                _remove(columns[j], rows.basis[basis])
+            for earlier in range(j):
+                _remove(columns[j], columns[earlier])
+            scale = 1.0 / math.sqrt(_products(columns, columns[j])[j])
+            for i in range(count + 4):
+                columns[j, i] *= scale
+            _remove(residuals[trial], columns[j])
+    return residuals
+
+
 @kernel
 def trial_sums(rows: Rows, trials: Floats) -> Floats:
     """[trial, N_SUMS], with the linear parameters eliminated.

@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from ...udfs.orbits import amplitudes
-from ...udfs.orbits.trials import trial_sums
+from ...udfs.orbits.trials import trial_residuals, trial_sums
 from ...udfs.support.jit import Floats
 from .domain import Domain
 from .equations import Equations
 from .prior import OrbitPrior
 from .shapes import eccentricity_of, shape_domain, shape_reach, trials_of
 
-DRAWS = 3  # Of the amplitudes, at each point.
+DRAWS = 2  # Of the amplitudes, at each point.
 
 
 @dataclass(frozen=True)
@@ -32,11 +32,7 @@ class Astrometric:
 
     def residuals(self, points: Floats) -> Floats:
         """The last four hold the amplitudes within the largest size."""
-        columns, _ = self.equations.columns(trials_of(points))
-        data, stiffness = self.equations.rows.data, 1 / self.prior.sizes[1]
-        normal = columns @ columns.swapaxes(1, 2) + stiffness**2 * np.eye(4)
-        best = np.linalg.solve(normal, (columns @ data)[..., None]).swapaxes(1, 2)
-        return np.hstack([data - (best @ columns)[:, 0], stiffness * best[:, 0]])
+        return trial_residuals(self.equations.rows, trials_of(points), 1 / self.prior.sizes[1])
 
     def evaluate(self, points: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         equations, count = self.equations, len(points)

@@ -29,10 +29,12 @@ def linearised(surface: Surface, points: Floats) -> tuple[Floats, Floats, Floats
     count, dimensions = points.shape
     moves = STEP * surface.reach(points)[:, None] * np.eye(1 + dimensions, dimensions, -1)
     residuals = surface.residuals((points[:, None] + moves).reshape(-1, dimensions))
-    residuals = np.nan_to_num(residuals, posinf=np.nan, neginf=np.nan).reshape(count, 1 + dimensions, -1)
+    residuals = residuals.reshape(count, 1 + dimensions, -1)
     residuals[:, 1:] = (residuals[:, :1] - residuals[:, 1:]) / STEP
     products = residuals @ residuals.swapaxes(1, 2)
-    return products[:, 0, 0], products[:, 1:, 1:], products[:, 1:, 0]
+    is_lost = ~np.isfinite(products.sum(axis=(1, 2)))
+    products[is_lost] = 0.0
+    return np.where(is_lost, np.inf, products[:, 0, 0]), products[:, 1:, 1:], products[:, 1:, 0]
 
 
 def climbed(surface: Surface, starts: Floats, most_steps: int, margin: float) -> tuple[Floats, Floats]:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ...udfs.support.jit import Floats
 from .prior import OrbitPrior
 from .result import SUMMARISED, Posterior
 
@@ -37,24 +38,24 @@ SAMPLE_LISTS = pa.schema(
 FAILED = {"posterior_ess": 0.0, "flag_posterior_poor": True}
 
 
-def _is_at_limit(posterior: Posterior, name: str, limits: tuple[float, float]) -> bool:
-    logarithms = np.log(posterior.elements[name])
-    low, high = np.log(posterior.percentiles(name, PERCENTS))[[0, -1]]
-    near = min(AT_LIMIT_WITHIN * (high - low) / 2, 0.2)
-    is_near = (logarithms < np.log(limits[0]) + near) | (logarithms > np.log(limits[1]) - near)
-    return bool(posterior.weighted.weights[is_near].sum() > AT_LIMIT_SHARE)
+def _is_at_limit(values: Floats, weights: Floats, percentiles: Floats, limits: tuple[float, float]) -> bool:
+    near = min((percentiles[-1] / percentiles[0]) ** (AT_LIMIT_WITHIN / 2), 1.2)
+    return bool(weights @ ((values < limits[0] * near) | (values > limits[1] / near)) > AT_LIMIT_SHARE)
 
 
 def row_of(posterior: Posterior, prior: OrbitPrior) -> dict[str, Any]:
     """An infinite percentile, of the mass function of a star with no distance, is left out."""
+    found = {name: posterior.percentiles(name, PERCENTS) for name in SUMMARISED}
     row: dict[str, Any] = {
         f"{name}_p{percent}": value
-        for name in SUMMARISED
-        for percent, value in zip(PERCENTS, posterior.percentiles(name, PERCENTS), strict=True)
+        for name, values in found.items()
+        for percent, value in zip(PERCENTS, values, strict=True)
         if np.isfinite(value)
     }
-    is_at_limit = _is_at_limit(posterior, "period", prior.periods)
-    is_at_limit |= _is_at_limit(posterior, "semi_major_axis", prior.sizes)
+    is_at_limit = any(
+        _is_at_limit(posterior.elements[name], posterior.weighted.weights, found[name], limits)
+        for name, limits in (("period", prior.periods), ("semi_major_axis", prior.sizes))
+    )
     return row | {
         "log_bayes_factor": posterior.log_bayes_factor,
         "posterior_ess": posterior.ess,

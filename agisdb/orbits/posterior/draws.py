@@ -19,7 +19,7 @@ from .shapes import Cells, bin_edges, frequencies_between, peaks, points_of
 from .spectroscopic import JITTERS, ORIENTATION, Spectroscopic
 from .velocities import VelocityEquations
 
-ASTROMETRIC_EFFORT = Effort(wanted_ess=1500, first_draws=2400, draws=2000, centres=32, most_rounds=12)
+ASTROMETRIC_EFFORT = Effort(wanted_ess=2500, first_draws=1800, draws=2400, centres=32, most_rounds=18)
 SPECTROSCOPIC_EFFORT = Effort(wanted_ess=1500, first_draws=4000, draws=4000, centres=64, most_rounds=25)
 JITTER_EFFORT = Effort(wanted_ess=1000, first_draws=1000, draws=1000, centres=16, most_rounds=10)
 PEAKS, STEPS = 8, 8
@@ -47,7 +47,7 @@ def _gains(equations: Equations, edges: Floats) -> Singles:
 
 def _minima(surface: Surface, starts: Floats, steps: int) -> Floats:
     points, chi2 = climbed(surface, starts, steps, MARGIN)
-    return points[chi2 < chi2.min() + MARGIN]
+    return points[chi2 <= chi2.min() + MARGIN]
 
 
 def _of_astrometry(

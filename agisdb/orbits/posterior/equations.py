@@ -15,6 +15,7 @@ from ..solution import PARALLAX
 from ..transits import Transits
 
 DEPENDENT_BELOW = 1e-9  # Of a column's length.
+_ORDER = [0, 1, 3, 4, PARALLAX]
 
 
 class Scatter(NamedTuple):
@@ -36,19 +37,20 @@ class Equations:
     @cached_property
     def _eliminated(self) -> tuple[Floats, Floats, Floats]:
         """An orthonormal basis with the parallax last, the weighted data, and the parallax's column."""
-        root = np.sqrt(self.transits.weight)
-        design, data = self.transits.design * root, self.transits.centroid_mas * root
-        if self.earlier is not None:
-            design, data = np.hstack([design, self.earlier.design.T]), np.append(data, self.earlier.value)
-        others = np.zeros((0, len(root))) if self.others is None else self.others * root
-        padding = -len(data) % PADDING
-        design, data = np.pad(design, ((0, 0), (0, padding))), np.pad(data, (0, padding))
-        others = np.pad(others, ((0, 0), (0, len(data) - len(root))))
-        columns = np.vstack([np.delete(design, PARALLAX, axis=0), others, design[PARALLAX]])
+        transits, earlier = self.transits, self.earlier
+        count = len(transits.days)
+        size = count if earlier is None else count + len(earlier.value)
+        others = np.zeros((0, count)) if self.others is None else self.others
+        rows = np.zeros((len(others) + len(_ORDER) + 1, size + -size % PADDING))
+        rows[:, :count] = np.vstack([others, transits.design[_ORDER], transits.centroid_mas])
+        rows[:, :count] *= np.sqrt(transits.weight)
+        if earlier is not None:
+            rows[len(others) :, count:size] = np.vstack([earlier.design.T[_ORDER], earlier.value])
+        columns, data = rows[:-1], rows[-1]
         basis, triangle = np.linalg.qr(columns.T)
         if (np.abs(np.diag(triangle)) <= DEPENDENT_BELOW * np.linalg.norm(columns, axis=1)).any():
             raise np.linalg.LinAlgError("the transits do not determine the linear parameters")
-        return basis.T * np.sign(np.diag(triangle))[:, None], data, design[PARALLAX]
+        return basis.T * np.sign(np.diag(triangle))[:, None], data, columns[-1]
 
     @cached_property
     def rows(self) -> Rows:
@@ -80,13 +82,10 @@ class Equations:
     def span_days(self) -> float:
         return float(np.ptp(self.transits.days))
 
-    def columns(self, trials: Floats) -> tuple[Floats, Floats]:
-        """[trial, 4, equation], less what lies along the basis; and their pull on the parallax."""
+    def columns(self, trials: Floats) -> Floats:
+        """[trial, 4, equation], less what lies along the basis."""
         columns = trial_columns(self.rows, trials)
-        flat = columns.reshape(-1, columns.shape[2])
-        along = flat @ self.rows.basis.T
-        flat -= along @ self.rows.basis
-        return columns, along[:, -1].reshape(-1, 4)
+        return columns - columns @ self.rows.basis.T @ self.rows.basis
 
     def log_jitter_factor(self, gain: Floats) -> Floats:
         """What a free jitter adds to log(likelihood / a single star's), where chi-square falls by ``gain``.

@@ -12,7 +12,7 @@ from ...udfs.orbits.refinement import MAX_ECCENTRICITY
 from ...udfs.support.jit import Floats
 
 PLANETS_BETA = (0.867, 3.03)  # Kipping 2013, MNRAS 434, L51.
-RUNG_RATIO = 3.0
+RUNG_RATIO = 3.6
 FACE_ON_RATIO, FACE_ON_SHARE = 6.0, 0.16  # Of the Gaussians in which one amplitude is far the smaller.
 
 

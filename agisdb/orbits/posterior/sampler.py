@@ -14,11 +14,14 @@ import numpy as np
 from scipy import special
 
 from ...udfs.orbits.mixture import mixture_density
-from ...udfs.support.jit import Floats
+from ...udfs.support.jit import Floats, Ints
 from .climbing import Surface, linearised
 
 WIDTHS = np.array([1.0, 0.3, 1.0, 0.1])  # The components' largest widths take turns, as shares of the reach.
 LEAST_BROAD_SHARE, MOST_BROAD_SHARE = 0.03, 0.7
+# A component would lower the weight of the very point that it was put on, and so bias the result. It is
+# therefore left out of that point's weight, unless the point has more than this share of all weights.
+OUTLYING_ABOVE = 0.004
 CHOICE_POWER = 1.5  # Centres are drawn in proportion to this power of the weights.
 
 
@@ -80,12 +83,17 @@ class Components(NamedTuple):
         points = self.centres[..., None] + np.linalg.inv(self.roots) @ steps
         return points.swapaxes(1, 2).reshape(-1, dimensions)
 
-    def density(self, points: Floats) -> Floats:
-        """Summed over the components."""
+    @property
+    def heights(self) -> Floats:
+        """Each one's density at its centre."""
         dimensions = self.centres.shape[1]
         unit = special.poch(dimensions / 2 + 1, dimensions / 2) / np.pi ** (dimensions / 2)
-        heights = unit * self.volume * np.einsum("nii->ni", self.roots).prod(axis=1)
-        return mixture_density(points.T.copy(), self.centres.copy(), self.roots, heights, dimensions + 1)
+        return unit * self.volume * np.einsum("nii->ni", self.roots).prod(axis=1)
+
+    def density(self, points: Floats) -> Floats:
+        """Summed over the components."""
+        power = self.centres.shape[1] + 1
+        return mixture_density(points.T.copy(), self.centres.copy(), self.roots, self.heights, power)
 
 
 class _Pool:
@@ -122,6 +130,12 @@ class _Pool:
         self.local_density = np.concatenate([self.local_density, density])
         self.broad_densities = np.hstack([self.broad_densities, [own.density(points) for own in self.broad]])
 
+    def leave_out_own(self, places: Ints, is_left_out: np.ndarray) -> None:
+        """The last components were put on the points in these places."""
+        components, each = self.local[-1]
+        others = self.local_density[places] - each * components.heights * is_left_out
+        self.local_density[places] = np.maximum(others, 1e-9 * self.local_density[places])
+
     @property
     def density(self) -> Floats:
         return self.broad_counts @ self.broad_densities + self.local_density
@@ -134,8 +148,11 @@ def sample(
     pool, found = _Pool(target, broad, rng), None
     shares = np.full(len(broad), MOST_BROAD_SHARE / len(broad))
     centres = np.repeat(minima, 2, axis=0)
+    best = np.zeros(0, np.int64)  # The places of the later rounds' centres.
     for number in range(effort.most_rounds):
         pool.add(shares, centres, effort.draws if number else effort.first_draws)
+        if found is not None:
+            pool.leave_out_own(best, found.weights[best] < OUTLYING_ABOVE)
         if not len(pool.points):
             continue
         density = pool.density
@@ -150,5 +167,6 @@ def sample(
         shares = np.maximum(shares * MOST_BROAD_SHARE, LEAST_BROAD_SHARE)
         keys = CHOICE_POWER * log_weights + rng.gumbel(size=len(weights))
         best = np.argpartition(-keys, min(effort.centres, len(keys) - 1))[: effort.centres]
-        centres = pool.points[best[np.argsort(-keys[best])]]
+        best = best[np.argsort(-keys[best])]
+        centres = pool.points[best]
     return None if found is None else found._replace(values=np.concatenate(pool.values))

@@ -92,7 +92,7 @@ class Cells:
     @classmethod
     def of(cls, domain: Domain, edges: Floats, gains: Singles) -> Self:
         """A gain g from four amplitudes has an evidence of about exp(g / 2) / (1 + g / 2)²."""
-        half = np.nan_to_num(gains, posinf=0.0, neginf=0.0).clip(0) / np.float32(2)
+        half = np.fmax(gains, np.float32(0)) / np.float32(2)
         top = half.max()
         heights = np.exp(np.maximum(half - top, np.float32(-60))) * ((1 + top) / (1 + half)) ** 2
         widths = (np.diff(edges) / (edges[-1] - edges[0])).astype(np.float32)

@@ -124,12 +124,15 @@ class Spectroscopic:
         return Quadratic(normal, pull + parts.velocities.pull / parallax[:, None]), offset
 
     def _best(self, parts: Parts) -> tuple[Floats, Floats, Floats]:
-        """z, the parallax and its error, by Gauss-Newton steps in the parallax."""
-        error = self.equations.parallax_error_mas
-        parallax = np.full(len(parts.on_parallax), max(self.equations.parallax_mas, error))
+        """z, the parallax and its error, by Gauss-Newton steps from the astrometry's own parallax."""
+        error, bound = self.equations.parallax_error_mas, np.eye(2) / self.prior.sizes[1] ** 2
+        z = np.einsum("nij,nj->ni", _inverse(parts.astrometric.normal + bound), parts.astrometric.pull)
+        parallax = np.fmax(
+            self.equations.parallax_mas - error * np.einsum("ni,ni->n", parts.on_parallax, z), error
+        )
         for number in range(PARALLAX_ROUNDS + 1):
             given, offset = self._given(parts, parallax)
-            covariance = _inverse(given.normal + np.eye(2) / self.prior.sizes[1] ** 2)
+            covariance = _inverse(given.normal + bound)
             z = np.einsum("nij,nj->ni", covariance, given.pull)
             moved = np.einsum("nij,nj->ni", parts.velocities.normal, z) / parallax[:, None]
             mixed = parts.on_parallax / error - moved / parallax[:, None] ** 2
@@ -144,7 +147,7 @@ class Spectroscopic:
 
     def residuals(self, points: Floats) -> Floats:
         parts, rows, _ = self._parts(points)
-        (z, parallax, _), (columns, _) = self._best(parts), self.equations.columns(trials_of(points))
+        (z, parallax, _), columns = self._best(parts), self.equations.columns(trials_of(points))
         offset = (self.equations.parallax_mas - parallax) / self.equations.parallax_error_mas
         return np.column_stack(
             [
