@@ -14,7 +14,8 @@ from ..udfs.support.jit import Floats
 from .kepler import YEAR_DAYS
 
 HIPPARCOS_YEARS = 3.36  # The mission's length is taken to be this where the errors do not tell it.
-VISITS = 30  # The number of independent scans of a star in such a mission.
+# Such a mission scans a star some 30 times. They count as fewer, since a curve leaves most at the two ends.
+VISITS = 20
 LOOSEN_ABOVE = 1.05  # A smaller factor of the variances is not worth another fit.
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(16)
 
