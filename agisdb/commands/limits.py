@@ -106,6 +106,7 @@ def limits(
     Without a source, it finds the limits of all sources and prints their completeness map.
     """
     from ..refit.companions.limits import column_notes
+    from ..refit.survey.maps import MAP_NOTES, caption, levels_of, overview
 
     check_format(format)
     _check_outputs([out, map_file], plot)
@@ -119,7 +120,18 @@ def limits(
         "threads": threads,
     }
     if source_id is None:
-        raise InputError("give a source")
+        survey = database.completeness(cuts=cuts, **options)
+        if format == "table":
+            say(caption(survey.map))
+        print_table(overview(survey.map) if format == "table" else survey.map, format)
+        if out is not None:
+            _write(survey.limits, out, column_notes())
+        if map_file is not None:
+            _write(survey.map, map_file, MAP_NOTES)
+        if plot is not None:
+            draw = partial(database.plot.completeness, map=survey.map)
+            _draw([partial(draw, level=level) for level in levels_of(survey.map)], plot)
+        return
     if cuts is not None or map_file is not None:
         raise InputError(
             "--cuts and --map belong to the completeness map of all sources: leave out the source"

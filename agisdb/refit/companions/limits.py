@@ -1,9 +1,10 @@
 """Which companions of a source would have been found, by period."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +15,8 @@ from ...errors import InputError
 from ...orbits.kepler import YEAR_DAYS, mass_function
 from ...orbits.masses import companion_mass
 from ...orbits.search import MIN_TRANSITS, N_PARAMETERS
-from ...udfs.support.jit import Floats
+from ...store.state import State
+from ...udfs.support.jit import Floats, Ints
 from .elements import check_star
 from .injection import LEVELS, PERCENTAGES, Cadence, limits_mas
 from .source import Source
@@ -24,27 +26,43 @@ log = logging.getLogger("agisdb")
 ROUND_PERIODS_DAYS = np.outer(10.0 ** np.arange(-1, 6), [1, 1.5, 2, 3, 5, 7]).ravel().round(2)
 EXCESS_CHANCE = 1e-3
 ROUGH_BELOW_TRANSITS = 20
+DISTANCE_SIGMAS = 3  # A parallax of fewer errors gives no distance.
 N_FITTED = {"7p": 7, "9p": 9}
+
+
+def excess_variance(variance: Floats, residuals_mas: Floats, n_parameters: int) -> float:
+    """What more than their stated variances the transits' residuals scatter; zero unless that is plain."""
+    squares = residuals_mas**2
+    freedom = len(squares) - n_parameters
+    if freedom < 1 or special.chdtrc(freedom, np.sum(squares / variance)) > EXCESS_CHANCE:
+        return 0.0
+    return optimize.brentq(lambda more: np.sum(squares / (variance + more)) - freedom, 0, squares.sum())
+
+
+def fitted_model(state: State, solution: Mapping[str, Any]) -> tuple[str, int]:
+    """The model of a row of the catalogue, and its number of parameters."""
+    model = solution.get("solution_type") or state.notes["solution"]["model"]
+    return model, solution.get("n_parameters") or N_FITTED.get(model, 5)
+
+
+def advice_on_excess(state: State) -> str:
+    return "" if state.has("orbits") else " If it is a companion's motion, solve with the model auto first."
 
 
 def _noise_mas(source: Source) -> Floats:
     """The stated errors of the transits, and what more their residuals plainly scatter."""
-    variance, squares = 1 / source.transits.weight, source.residuals_mas**2
-    model = source.solution.get("solution_type") or source.session.state.notes["solution"]["model"]
-    freedom = len(squares) - (source.solution.get("n_parameters") or N_FITTED.get(model, 5))
-    if special.chdtrc(freedom, np.sum(squares / variance)) > EXCESS_CHANCE:
-        return np.sqrt(variance)
-    excess = optimize.brentq(lambda more: np.sum(squares / (variance + more)) - freedom, 0, squares.sum())
-    advice = " If it is a companion's motion, solve with the model auto first."
-    log.warning(
-        f"The transits of source {source.source_id} scatter about its solution ({model}) by "
-        f"{excess**0.5:.2g} mas beyond their errors of {np.median(variance) ** 0.5:.2g} mas. "
-        f"The limits include that noise.{advice * (not source.session.state.has('orbits'))}"
-    )
+    variance = 1 / source.transits.weight
+    model, n_parameters = fitted_model(source.session.state, source.solution)
+    if excess := excess_variance(variance, source.residuals_mas, n_parameters):
+        log.warning(
+            f"The transits of source {source.source_id} scatter about its solution ({model}) by "
+            f"{excess**0.5:.2g} mas beyond their errors of {np.median(variance) ** 0.5:.2g} mas. "
+            f"The limits include that noise.{advice_on_excess(source.session.state)}"
+        )
     return np.sqrt(variance + excess)
 
 
-def _trial_periods(given: Sequence[float] | None, searched: tuple[float, float]) -> Floats:
+def trial_periods(given: Sequence[float] | None, searched: tuple[float, float]) -> Floats:
     """By default a year is among them, where the parallax takes up part of an orbit."""
     if given is None:
         periods = np.append(ROUND_PERIODS_DAYS, YEAR_DAYS)
@@ -60,14 +78,18 @@ def _trial_periods(given: Sequence[float] | None, searched: tuple[float, float])
     return periods
 
 
-def _check(source: Source, star_mass: float | None, eccentricity: float | None) -> None:
-    where, solution = f"{source.session.state.root}: source {source.source_id}", source.solution
+def check_eccentricity(eccentricity: float | None) -> None:
     if eccentricity is not None and not 0 <= eccentricity <= 0.95:
         raise InputError(f"the eccentricity must be from 0 to 0.95, not {eccentricity:g}")
+
+
+def _check(source: Source, star_mass: float | None, eccentricity: float | None) -> None:
+    where, solution = f"{source.session.state.root}: source {source.source_id}", source.solution
+    check_eccentricity(eccentricity)
     if (count := len(source.transits.days)) < MIN_TRANSITS:
         raise InputError(f"{where} has {count} usable transits, and an orbit needs {MIN_TRANSITS}")
     check_star(star_mass)
-    if star_mass is not None and solution["parallax"] < 3 * solution["parallax_error"]:
+    if star_mass is not None and solution["parallax"] < DISTANCE_SIGMAS * solution["parallax_error"]:
         raise InputError(
             f"{where} has a parallax of {solution['parallax']:.3g} ± {solution['parallax_error']:.2g} "
             "mas, which gives no distance and no masses: leave out the star's mass"
@@ -82,7 +104,7 @@ def detection_limits(
     executor: Executor,
 ) -> pa.Table:
     _check(source, star_mass, eccentricity)
-    periods = _trial_periods(at, source.periods)
+    periods = trial_periods(at, source.periods)
     if (count := len(source.transits.days)) < ROUGH_BELOW_TRANSITS:
         log.warning(
             f"Source {source.source_id} has only {count} usable transits for an orbit's {N_PARAMETERS} "
@@ -90,14 +112,31 @@ def detection_limits(
         )
     task = partial(limits_mas, Cadence(source.transits, _noise_mas(source), source.periods), eccentricity)
     with one_blas_thread():
-        sizes = np.array(list(executor.map(task, periods.tolist()))).reshape(len(periods), -1).T
+        sizes = np.array([list(executor.map(task, periods.tolist()))])
+    star = None if star_mass is None else np.atleast_1d(solar_masses(star_mass))
+    parallax = np.array([source.solution["parallax"]])
+    return limits_table(np.array([source.source_id]), periods, sizes, parallax, star)
+
+
+def solar_masses(star_mass: float) -> float:
+    """It may be a quantity with a unit."""
+    return float(star_mass.to_value("solMass") if hasattr(star_mass, "to_value") else star_mass)
+
+
+def limits_table(
+    source_ids: Ints, periods: Floats, sizes_mas: Floats, parallax: Floats, star_mass: Floats | None
+) -> pa.Table:
+    """The sizes are [source, period, level, percentage]. What is NaN becomes NULL."""
     names = [f"{level}_{percent}" for level in LEVELS for percent in PERCENTAGES]
+    sizes = sizes_mas.reshape(-1, len(names)).T
+    source, period = np.divmod(np.arange(sizes.shape[1]), len(periods))
     columns = {f"a0_{name}": size for name, size in zip(names, sizes, strict=True)}
     if star_mass is not None:
-        masses = companion_mass(mass_function(sizes, source.solution["parallax"], periods), star_mass).value
+        functions = mass_function(sizes, parallax[source], periods[period])
+        masses = companion_mass(functions, star_mass[source]).value
         columns |= {f"mass_{name}": mass for name, mass in zip(names, masses, strict=True)}
     known = {name: pa.array(values, from_pandas=True) for name, values in columns.items()}
-    return pa.table({"source_id": np.full(len(periods), source.source_id), "period": periods, **known})
+    return pa.table({"source_id": source_ids[source], "period": periods[period], **known})
 
 
 def column_notes() -> tuple[dict[str, str], dict[str, str]]:
