@@ -2,7 +2,7 @@
 
 import numpy as np
 import pyarrow as pa
-from binaries import injected
+from binaries import injected, real_cadences, thinned
 from epoch_cases import YEAR_NS
 
 import agisdb
@@ -36,6 +36,14 @@ def random_cadence(rng, transits=(20, 110), ccds=3):
 def random_cadences(count, seed, **options):
     rng = np.random.default_rng(seed)
     return [random_cadence(rng, **options) for _ in range(count)]
+
+
+def thinned_real_cadences(count, seed):
+    """Each keeps from half to all of the transits of a real source."""
+    rng, real = np.random.default_rng(seed), real_cadences()
+    counts = [len(each["transit_id"].unique()) for each in real]
+    chosen = rng.integers(len(real), size=count)
+    return [thinned(real[each], round(counts[each] * rng.uniform(0.5, 1)), rng) for each in chosen]
 
 
 def single_stars(cadences, path, noise=1.0, model="5p"):

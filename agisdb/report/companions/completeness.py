@@ -30,11 +30,11 @@ def completeness(ax: Axes, table: pa.Table, level: str | None) -> None:
     reached = [line for line in LINES if percent.min() < line < percent.max()]
     is_in_mass = "companion_mass" in table.column_names
     size = "Companion's mass [M☉]" if is_in_mass else "Semi-major axis of the photocentre [mas]"
-    style.label(ax, f"{TITLES[level]}: mean of {table['n_sources'][0].as_py():,} sources", "Period [d]", size)
+    style.label(ax, f"{TITLES[level]}: completeness of {table['n_sources'][0].as_py():,} sources", "Period [d]", size)
     ax.set(xscale="log", yscale="log")
     if reached:
         lines = ax.contour(periods, grid[shown], percent, reached, colors=style.ORANGE, linewidths=1.0)
         ax.clabel(lines, fmt="%d %%", fontsize="small")
     style.log_ticks(ax.xaxis)
     style.log_ticks(ax.yaxis)
-    ax.figure.colorbar(filled, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label="Completeness [%]")
+    ax.figure.colorbar(filled, cax=ax.inset_axes((1.02, 0, 0.03, 1)), format="%d %%")
