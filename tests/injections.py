@@ -35,7 +35,7 @@ def fitted_binaries(cadences, periods, sizes_mas, seed, **options):
 
 
 def found_at_limits(cadences, limits, level, percent, count, seed=0, factor=1.0):
-    """Binaries of the stated size, on rows of a survey's limits drawn at random: those rows, and the finds."""
+    """Random rows of a survey's limits, and whether a binary of each row's size is found."""
     rows = limits.take(np.random.default_rng(seed).integers(len(limits), size=count))
     own = [cadences[number] for number in (rows["source_id"].to_numpy() - FIRST_ID) // 128]
     sizes = factor * rows[f"a0_{level}_{percent}"].to_numpy()

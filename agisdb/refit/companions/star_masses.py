@@ -32,6 +32,7 @@ STAR_MASSES = Kind(
             "mass_flame mass stellar_mass mstar st_mass mass_flame_spec m1 mass50",
             ucd=r"phys\.mass",
             resembles="mass(?!.*(lower|upper))",
+            looks_like=r"\d|(?i:inf)",
         ),
         _mass("star_mass_error", "", error_of="star_mass", shares_unit=True),
         _mass(
@@ -70,7 +71,7 @@ class StarMasses:
 def read_star_masses(given: TableLike) -> StarMasses:
     """Rows without a mass are left out, and a repeated row counts once."""
     read = read_side_table(given, STAR_MASSES)
-    mass = floats(read.table, "star_mass")
+    mass = read.table["star_mass"].to_numpy()
     read.refuse(mass <= 0, "star_mass", "is not above zero. Leave the cell empty if the mass is unknown")
     read.refuse(mass > HEAVIEST, "star_mass", "is too many solar masses for a star", unit="kg")
     error = _errors(read, mass)

@@ -30,7 +30,9 @@ def completeness(ax: Axes, table: pa.Table, level: str | None) -> None:
     reached = [line for line in LINES if percent.min() < line < percent.max()]
     is_in_mass = "companion_mass" in table.column_names
     size = "Companion's mass [M☉]" if is_in_mass else "Semi-major axis of the photocentre [mas]"
-    style.label(ax, f"{TITLES[level]}: completeness of {table['n_sources'][0].as_py():,} sources", "Period [d]", size)
+    style.label(
+        ax, f"{TITLES[level]}: completeness of {table['n_sources'][0].as_py():,} sources", "Period [d]", size
+    )
     ax.set(xscale="log", yscale="log")
     if reached:
         lines = ax.contour(periods, grid[shown], percent, reached, colors=style.ORANGE, linewidths=1.0)

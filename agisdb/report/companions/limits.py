@@ -13,6 +13,8 @@ def detection_limits(ax: Axes, limits: pa.Table) -> None:
     """In masses, if the table has them."""
     if not isinstance(limits, pa.Table) or "a0_orbit_90" not in limits.column_names or not len(limits):
         raise InputError("limits must be the table that detection_limits returns")
+    if len(limits["source_id"].unique()) > 1:
+        raise InputError("limits must be those of one source: filter them, or plot the completeness of all")
     periods, in_mass = floats(limits, "period"), "mass_orbit_90" in limits.column_names
     for level, text, colour in (("detected", "Not single", ORANGE), ("orbit", "Given an orbit", BLUE)):
         width = 2.5 if level == "detected" else 1.0  # at short periods the other lies on it
