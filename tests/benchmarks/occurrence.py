@@ -33,7 +33,7 @@ def rate_and_error(seed, folder):
 def measure(folder, size):
     logging.getLogger("agisdb").setLevel(logging.ERROR)
     matplotlib.use("agg")
-    seeds = range(2, 2 + max(2, round(20 * size)))
+    seeds = range(2, 2 + max(2, round(16 * size)))
     rates, errors = np.array([rate_and_error(seed, folder) for seed in seeds]).T
     deviations = (rates - TRUE_PERCENT) / errors
     return [

@@ -143,7 +143,7 @@ def test_sources_without_limits_keep_their_rows_and_share_one_warning(tmp_path, 
     assert limits["mass_orbit_50"].mask.tolist() == [True] * 4 + [False] * 3
     alone = agisdb.open(tmp_path / "a.agis").detection_limits(4, at=[200], threads=1)
     assert limits["a0_orbit_50"][4] == pytest.approx(alone["a0_orbit_50"][0].as_py(), rel=0.15)
-    assert limits["a0_orbit_50"][4] > 3 * limits["a0_orbit_50"][6]
+    assert 3.3 < limits["a0_orbit_50"][4] / limits["a0_orbit_50"][6] < 4.8
     assert set(grid["n_sources"]) == {3} and grid["companion_mass"].unit == "solMass"
     assert result.err.count("Warning") == 3 and "leaves out 4 of 7 sources" in result.err
     assert "rough for source 5" in result.err and "their errors for source 4" in result.err

@@ -1,65 +1,42 @@
 """Which companions of a source would have been found, by period."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from scipy import optimize, special
 
 from ...engine.executor import Executor, one_blas_thread
 from ...errors import InputError
 from ...orbits.kepler import YEAR_DAYS, mass_function
 from ...orbits.masses import companion_mass
 from ...orbits.search import MIN_TRANSITS, N_PARAMETERS
-from ...store.state import State
 from ...udfs.support.jit import Floats, Ints
 from .elements import check_star
 from .injection import LEVELS, PERCENTAGES, Cadence, limits_mas
+from .noise import Residuals, advice_on_excess, model_of
 from .source import Source
 
 log = logging.getLogger("agisdb")
 
 ROUND_PERIODS_DAYS = np.outer(10.0 ** np.arange(-1, 6), [1, 1.5, 2, 3, 5, 7]).ravel().round(2)
-EXCESS_CHANCE = 1e-3
 ROUGH_BELOW_TRANSITS = 20
 DISTANCE_SIGMAS = 3  # A parallax of fewer errors gives no distance.
-N_FITTED = {"7p": 7, "9p": 9}
 
 
-def excess_variance(variance: Floats, residuals_mas: Floats, n_parameters: int) -> float:
-    """What more than their stated variances the transits' residuals scatter; zero unless that is plain."""
-    squares = residuals_mas**2
-    freedom = len(squares) - n_parameters
-    if freedom < 1 or special.chdtrc(freedom, np.sum(squares / variance)) > EXCESS_CHANCE:
-        return 0.0
-    return optimize.brentq(lambda more: np.sum(squares / (variance + more)) - freedom, 0, squares.sum())
-
-
-def fitted_model(state: State, solution: Mapping[str, Any]) -> tuple[str, int]:
-    """The model of a row of the catalogue, and its number of parameters."""
-    model = solution.get("solution_type") or state.notes["solution"]["model"]
-    return model, solution.get("n_parameters") or N_FITTED.get(model, 5)
-
-
-def advice_on_excess(state: State) -> str:
-    return "" if state.has("orbits") else " If it is a companion's motion, solve with the model auto first."
-
-
-def _noise_mas(source: Source) -> Floats:
-    """The stated errors of the transits, and what more their residuals plainly scatter."""
-    variance = 1 / source.transits.weight
-    model, n_parameters = fitted_model(source.session.state, source.solution)
-    if excess := excess_variance(variance, source.residuals_mas, n_parameters):
+def _cadence(source: Source) -> Cadence:
+    state, solution = source.session.state, source.solution
+    cadence, excess_mas = Residuals(source.session, source.partition, source.place).cadence(0, solution)
+    if excess_mas:
+        model, stated_mas = model_of(state, solution), np.median(source.transits.weight) ** -0.5
         log.warning(
-            f"The transits of source {source.source_id} scatter about its solution ({model}) by "
-            f"{excess**0.5:.2g} mas beyond their errors of {np.median(variance) ** 0.5:.2g} mas. "
-            f"The limits include that noise.{advice_on_excess(source.session.state)}"
+            f"The transits of source {source.source_id} scatter about its solution ({model}) "
+            f"by {excess_mas:.2g} mas beyond their errors of {stated_mas:.2g} mas. "
+            f"The limits include that noise.{advice_on_excess(state)}"
         )
-    return np.sqrt(variance + excess)
+    return cadence
 
 
 def trial_periods(given: Sequence[float] | None, searched: tuple[float, float]) -> Floats:
@@ -110,7 +87,7 @@ def detection_limits(
             f"Source {source.source_id} has only {count} usable transits for an orbit's {N_PARAMETERS} "
             "parameters, so its limits are rough: those for 50 % may be several times too low."
         )
-    task = partial(limits_mas, Cadence(source.transits, _noise_mas(source), source.periods), eccentricity)
+    task = partial(limits_mas, _cadence(source), eccentricity)
     with one_blas_thread():
         sizes = np.array([list(executor.map(task, periods.tolist()))])
     star = None if star_mass is None else np.atleast_1d(solar_masses(star_mass))

@@ -22,18 +22,18 @@ from ..companions.injection import LEVELS, PERCENTAGES, Thresholds
 from ..companions.limits import (
     DISTANCE_SIGMAS,
     ROUGH_BELOW_TRANSITS,
-    advice_on_excess,
     check_eccentricity,
     limits_table,
     trial_periods,
 )
+from ..companions.noise import advice_on_excess, searched_periods
 from ..companions.star_masses import StarMasses
 from .check import check_limits
 from .curves import pooled_curves
 from .maps import grid_sizes_mas, map_table, summed_chances
 from .panel import draw_panel
 from .sample import Sample
-from .stars import PartitionStars, Star, searched_periods
+from .stars import PartitionStars, Star
 from .thresholds import Curves, thresholds_at
 from .vetting import PassRate, check_cuts, pass_rates
 
