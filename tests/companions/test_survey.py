@@ -159,6 +159,13 @@ def test_a_sample_is_chosen_and_one_chosen_by_its_outcome_gets_a_warning(stars, 
     assert "chosen by uwe" in caplog.text
 
 
+@pytest.mark.slow
+def test_cuts_that_no_injected_orbit_passes_get_a_warning(stars, hasty, monkeypatch, caplog):
+    monkeypatch.setattr(vetting, "FEWEST_PER_PERIOD", 10)
+    found = stars.completeness(at=[100], cuts="rv_n_obs > 3", threads=1)
+    assert pc.max(found.map["candidate"]).as_py() < 1e-9 and "None of the injected" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

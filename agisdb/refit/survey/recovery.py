@@ -12,7 +12,8 @@ from ...engine.source_files import SourceTables, with_columns
 from ...store.state import State
 from ...udfs.support.jit import Floats
 from ..archive.schema import EpochGroup
-from ..orbits.fit import Beside, OrbitFits, catalogue_with_orbits, fit_orbits
+from ..orbits.fit import best_fits, catalogue_with_orbits
+from ..orbits.models import Beside, OrbitFits
 from ..orbits.options import OrbitOptions
 from .stars import Host
 
@@ -43,7 +44,7 @@ def _catalogue(state: State, trials: list[Trial]) -> pa.Table:
     group = EpochGroup(sources, with_columns(observations, {"centroid_pos_al": centroids}))
     ref_epoch = state.settings.mission.ref_epoch
     beside = Beside(photometry=state.tables.get("epoch_photometry"))
-    tables, orbits = fit_orbits(group, _options(state), beside, ref_epoch)
+    tables, orbits, _ = best_fits(group, _options(state), beside, ref_epoch)
 
     # A star may serve several trials, and the catalogue joins its tables by the identifier.
     def numbered(table: pa.Table | None) -> pa.Table | None:

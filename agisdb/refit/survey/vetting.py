@@ -5,6 +5,7 @@ that same orbit of that same star would be found half of the time. The function 
 cut removes weak orbits, another all long ones, and a third a fixed share.
 """
 
+import logging
 from itertools import cycle
 from typing import NamedTuple
 
@@ -95,4 +96,9 @@ def pass_rates(
         rows = recovered(session.state, trials, executor)
         has_orbit = rows["solution_type"].to_numpy() == "orbit"
         rates.append(PassRate.fitted(margins[has_orbit], _are_candidates(session, cuts, rows)[has_orbit]))
+    if all((rate.log_odds == -LARGEST_ODDS).all() for rate in rates):
+        logging.getLogger("agisdb").warning(
+            "None of the injected orbits passes the cuts, so the map has no candidates. Those orbits have no "
+            "radial velocities, prior or posterior: leave such columns out of the cuts."
+        )
     return rates
