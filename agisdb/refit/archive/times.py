@@ -6,10 +6,10 @@ import pyarrow.compute as pc
 
 from ...formats import units, values
 from ...formats.faults import Fault
+from ...formats.side.dates import J2010_JD
 
 DAY_NS = 86_400 * 10**9
 YEAR_NS = 365.25 * DAY_NS
-J2010_JD = 2455197.5
 FLIGHT_NS = (3.9 * YEAR_NS, 15.5 * YEAR_NS)  # from before Gaia's launch to after its last observation
 _PLAUSIBLE_NS = (10**15, 13 * 10**17)  # below lie days, seconds and microseconds; above, Unix nanoseconds
 _ORIGINS = {DAY_NS: (0.0, J2010_JD, J2010_JD - 2400000.5), round(YEAR_NS): (0.0, 2010.0)}
