@@ -197,7 +197,14 @@ def fit(
     from .refit.spool import Spool
 
     options = orbit_options(
-        model, weights, all_rows, periods, jitter, epoch_rv is not None, epoch_photometry is not None
+        model,
+        weights,
+        all_rows,
+        periods,
+        jitter,
+        epoch_rv is not None,
+        epoch_photometry is not None,
+        prior is not None,
     )
     options = with_posterior(options, posterior, sizes, eccentricities, seed, samples is not None)
     outputs = [Path(each).expanduser() for each in (out, samples) if each is not None]

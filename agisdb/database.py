@@ -13,7 +13,7 @@ import pyarrow as pa
 from . import advice
 from .analysis import selection
 from .analysis.frame import solution as frame
-from .analysis.joint import prior_of, with_prior
+from .analysis.joint import drops_prior, prior_of, with_prior
 from .arguments import Columns, Config, PathLike, TableLike, folder_path, settings_changes
 from .compiling import compiled_meanwhile
 from .engine.executor import Executor, Threads
@@ -126,8 +126,18 @@ class Database:
 
         if iterations is not None and iterations < 1:
             raise InputError(f"iterations must be 1 or more, not {iterations}")
+        has_prior = (
+            read_state(self.path, tables=False).has("prior") if prior is None else not drops_prior(prior)
+        )
         orbits = orbit_options(
-            model, weights, all_rows, periods, jitter, epoch_rv is not None, epoch_photometry is not None
+            model,
+            weights,
+            all_rows,
+            periods,
+            jitter,
+            epoch_rv is not None,
+            epoch_photometry is not None,
+            has_prior,
         )
         orbits = with_posterior(orbits, posterior, sizes, eccentricities, seed, samples is not None)
         if samples is not None:

@@ -30,12 +30,15 @@ from .frame.held import held_part, prior_information, reference_information
 NO_PRIOR = "none"
 
 
+def drops_prior(given: TableLike) -> bool:
+    return isinstance(given, str | PurePath) and str(given).lower() == NO_PRIOR
+
+
 def prior_of(given: TableLike | None) -> Prior | str | None:
     """The argument of a solve, read: a prior, the word that drops one, or nothing."""
     if given is None:
         return None
-    is_word = isinstance(given, str | PurePath) and str(given).lower() == NO_PRIOR
-    return NO_PRIOR if is_word else read_prior(given)
+    return NO_PRIOR if drops_prior(given) else read_prior(given)
 
 
 def with_prior(

@@ -46,7 +46,10 @@ EpochPhotometry = Annotated[
     ),
 ]
 Periods = Annotated[
-    str | None, typer.Option(metavar="MIN,MAX", help="Of the orbits, in days. Default: 10,10000.")
+    str | None,
+    typer.Option(
+        metavar="MIN,MAX", help="Of the orbits, in days. Default: 10,10000; with a prior, 10,100000."
+    ),
 ]
 Jitter = Annotated[bool, typer.Option("--jitter", help="Fit an excess noise with the orbits.")]
 Posterior = Annotated[

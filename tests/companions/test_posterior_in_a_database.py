@@ -69,6 +69,20 @@ def test_an_accelerating_star_gets_masses_by_period(sample, sampled, cli, tmp_pa
     assert Image.open(tmp_path / "a.png").height > 2000
 
 
+@pytest.mark.slow
+def test_a_flux_ratio_is_not_applied_to_velocities_that_were_tied(sample, sampled, copy_of, caplog):
+    database = copy_of(sampled)
+    database.solve(epoch_rv=sample.epoch_rv, **OPTIONS)
+    found, alone = (
+        {row["name"]: row for row in each.orbit(sample.ids[0], star_mass=1.0, flux_ratio=0.1).to_pylist()}
+        for each in (database, sampled)
+    )
+    assert caplog.text.count("of the astrometry alone") == 1
+    for name in ("companion_mass", "period"):
+        width = alone[name]["p84"] - alone[name]["p16"]
+        assert found[name]["p84"] - found[name]["p16"] == pytest.approx(width, rel=0.1)
+
+
 def test_the_plots_show_the_draws(sample, sampled, searched):
     ax = sampled.plot.allowed_companions(Figure().add_subplot(), source_id=sample.ids[0])
     (row,) = catalogue(sampled)[:1].to_pylist()

@@ -18,7 +18,8 @@ def drawn(count, years, size_mas, seed=0):
 
 
 def fit(rows, prior, model="orbit", **options):
-    return agisdb.fit(rows, model=model, periods=LONG, prior=prior, progress=False, **options).to_pandas()
+    periods = LONG if prior is None else None  # A prior widens the default.
+    return agisdb.fit(rows, model=model, periods=periods, prior=prior, progress=False, **options).to_pandas()
 
 
 @pytest.mark.parametrize("with_velocities", [False, pytest.param(True, marks=pytest.mark.slow)])
@@ -80,6 +81,27 @@ def test_a_prior_that_no_companion_explains_is_warned_of(caplog):
     prior["parallax"][0] += 30
     assert list(fit(rows, pa.table(prior), "auto").solution_type) == ["5p"]
     assert "disagree" in caplog.text
+
+
+def test_a_near_star_needs_a_velocity_and_takes_the_priors(caplog):
+    rows, truth = drawn(1, 25, 1e-9)
+    years, fast = design(rows)[:, 3:5], np.array([500.0, 0.0, 5000.0])
+    path = design(rows)[:, 2:5] @ fast
+    dates = np.sum(years * design(rows)[:, :2], axis=1)
+    shrink = 1 + dates * 0.5 * 100 / 977_792  # 100 km/s at 2 pc
+    rows = rows.drop_columns("centroid_pos_al").append_column(
+        "centroid_pos_al", [rows["centroid_pos_al"].to_numpy() + path / shrink]
+    )
+    assert fit(rows, None).false_alarm_probability[0] < 1e-6 and "near and fast" in caplog.text
+    caplog.clear()
+    given = {
+        "ref_epoch": [1991.25],
+        "parallax": [510.0],
+        "parallax_error": [10.0],
+        "radial_velocity": [100.0],
+    }
+    found = fit(rows, pa.table({"source_id": truth["source_id"], **given}))
+    assert found.false_alarm_probability[0] > 0.01 and "near and fast" not in caplog.text
 
 
 def test_without_a_reference_point_the_motion_still_counts():

@@ -7,6 +7,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 from binaries import injected, made_up_cadences, thinned
+from epoch_cases import design
 from scipy import stats
 
 import agisdb
@@ -161,6 +162,58 @@ def test_a_second_orbit_is_integrated_out():
         truth["period"][0], abs=3 * row["period_error"]
     )
     assert (row["period_p84"] - row["period_p16"]) / 2 == pytest.approx(row["period_error"], rel=0.15)
+
+
+def accelerating(jitter):
+    """The observations and the velocities."""
+    fixed = {"inclination": 50.0, "period": 15_000.0, "t_periastron": -3000.0}
+    rows, truth = injected(made_up_cadences(1, 50), 1, 4, eccentricities=(0.1, 0.2), sizes=(99, 99), **fixed)
+    return rows, posteriors.velocities_from_the_prior(truth, 20, 0.002, jitter=jitter)
+
+
+@pytest.mark.slow
+def test_velocities_that_no_orbit_fits_are_flagged(caplog):
+    for jitter, option, is_flagged in ((0.0, False, False), (10.0, False, True), (10.0, True, False)):
+        rows, velocities = accelerating(jitter)
+        (row,) = sampled(
+            rows, model="auto", periods=(200, 3e4), epoch_rv=velocities, jitter=option
+        ).to_pylist()
+        assert (row["solution_type"], row["flag_posterior_misfit"]) == ("7p", is_flagged)
+    assert caplog.text.count("no orbit fits both") == 1
+
+
+@pytest.mark.slow
+def test_velocities_that_rule_out_a_dark_companion_get_a_free_amplitude(tmp_path):
+    rows, truth = one_source(0.05, seed=3)
+    larger = truth | {"semi_major_axis": 300 * truth["semi_major_axis"]}
+    found, samples = sampled(rows, tmp_path, epoch_rv=posteriors.velocities_from_the_prior(larger, 15, 0.02))
+    assert found["posterior_rv_tied"].to_pylist() == found["flag_posterior_misfit"].to_pylist() == [False]
+    assert np.percentile(samples["rv_amplitude_ratio"], 1) > 10
+
+
+def near_and_fast(count, share, prior):
+    """Stars at 3.3 pc that move 5 arcsec a year, with ``share`` of their 1.9 m/s a year in the velocities."""
+    rows, truth = posteriors.drawn_from_the_prior(made_up_cadences(4, 40), count, 6, **prior)
+    centroids = rows["centroid_pos_al"].to_numpy() + design(rows)[:, 2:4] @ [290.0, 5000.0]
+    rows = rows.drop_columns("centroid_pos_al").append_column("centroid_pos_al", [centroids])
+    truth["parallax"] += 290
+    velocities = posteriors.velocities_from_the_prior(truth, 20, 0.001).to_pandas()
+    per_year = 0.02298 * np.hypot(5000 + truth["pmra"], truth["pmdec"]) ** 2 / truth["parallax"] / 1e6
+    velocities["radial_velocity"] += (
+        share * np.repeat(per_year, 20) * (velocities.obs_time_rv / 365.25 - 7.5) - 20
+    )
+    return rows, truth, velocities
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("share", [0, 1])
+def test_the_secular_acceleration_may_be_in_the_velocities_or_not(share, tmp_path):
+    prior = {"periods": (3000, 3e4), "sizes": (1, 10)}
+    rows, truth, velocities = near_and_fast(16, share, prior)
+    found, samples = sampled(rows, tmp_path, epoch_rv=velocities, **prior)
+    assert not any(found["flag_posterior_misfit"].to_pylist())
+    for name in ("period", "semi_major_axis", "inclination"):
+        assert np.mean(np.abs(posteriors.ranks(samples, truth, name) - 0.5) < 0.475) > 0.8
 
 
 def test_the_seed_alone_decides_the_draws(monkeypatch):

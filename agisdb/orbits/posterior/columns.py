@@ -30,6 +30,8 @@ POSTERIOR_COLUMNS = pa.schema(
         ("posterior_ess", pa.float64()),
         ("flag_posterior_poor", pa.bool_()),
         ("flag_posterior_at_limit", pa.bool_()),
+        ("flag_posterior_misfit", pa.bool_()),
+        ("posterior_rv_tied", pa.bool_()),
     ]
 )
 SAMPLE_LISTS = pa.schema(
@@ -56,6 +58,11 @@ def row_of(posterior: Posterior, prior: OrbitPrior) -> dict[str, Any]:
         _is_at_limit(posterior.elements[name], posterior.weighted.weights, found[name], limits)
         for name, limits in (("period", prior.periods), ("semi_major_axis", prior.sizes))
     )
+    if posterior.node_rad is not None:
+        row |= {
+            "flag_posterior_misfit": posterior.is_misfit,
+            "posterior_rv_tied": posterior.amplitude_ratio is None,
+        }
     return row | {
         "log_bayes_factor": posterior.log_bayes_factor,
         "posterior_ess": posterior.ess,

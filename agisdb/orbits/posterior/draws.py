@@ -1,20 +1,23 @@
 """A source's posterior: where the sampler starts, and how long it runs."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ...udfs.orbits.grid import all_gains
 from ...udfs.support.jit import Floats, Singles
 from ..earlier import LOOSEN_ABOVE
+from ..search import N_PARAMETERS
 from ..shapes import trial_shapes
 from .astrometric import Astrometric
 from .climbing import Surface, climbed
 from .equations import Equations
 from .prior import OrbitPrior
 from .result import Posterior
-from .sampler import Effort, sample
+from .sampler import Effort, Weighted, either, sample
 from .shapes import Cells, bin_edges, frequencies_between, peaks, points_of
 from .spectroscopic import JITTERS, ORIENTATION, Spectroscopic
 from .velocities import VelocityEquations
@@ -26,6 +29,9 @@ PEAKS, STEPS = 8, 8
 ORIENTATIONS = 6  # So many are tried at each peak, where there are velocities.
 MARGIN = 25.0  # Minima up to this far above the best one's chi-square get components of their own.
 CELLS_SUFFICE_BELOW = 25.0  # The peak of a trial that gains less is no narrower than its cell.
+# The velocities misfit if their chi-square has this chance and this reduced value, or if they raise that of
+# the astrometry by this much over its best, in units of the reduced one. Noise alone gives it up to 35.
+MISFIT_BELOW, MISFIT_ABOVE, PULLED_ABOVE = 1e-4, 2.0, 50.0
 
 
 class Guess(NamedTuple):
@@ -85,51 +91,84 @@ def _log_evidence_of_constant(velocities: VelocityEquations, rng: np.random.Gene
     return found.log_evidence if found else np.nan
 
 
+def _jointly(target: Spectroscopic, guess: Guess, rng: np.random.Generator) -> Weighted | None:
+    equations, measured = target.equations, target.velocities.measured
+    edges = bin_edges(target.prior.periods, target.span_days)
+    errors = np.hypot(measured.error_km_s, guess.jitters_km_s[measured.instrument])
+    means = measured._replace(error_km_s=errors).as_transits().for_kernels()
+    gains = _gains(equations, edges)
+    gains += all_gains(means, equations.origin_days, trial_shapes(True), frequencies_between(edges))
+    shapes = np.vstack([points_of(guess.trial[None]), peaks(gains, edges, PEAKS)])
+    minima = _minima(target, _starts(target, shapes, guess, rng), 4 * STEPS)
+    broad = target.domain, Cells.of(target.domain, edges, gains)
+    return sample(target, broad, minima, SPECTROSCOPIC_EFFORT, rng)
+
+
+def _is_misfit(
+    found: Weighted, equations: Equations, velocities: VelocityEquations, prior: OrbitPrior
+) -> bool:
+    astrometric, of_velocities = found.weights @ found.values[:, -2:]
+    is_scattered = special.chdtrc(velocities.freedom, of_velocities) < MISFIT_BELOW
+    is_scattered &= of_velocities > MISFIT_ABOVE * velocities.freedom
+    edges = bin_edges(prior.periods, equations.span_days)
+    starts = np.vstack(
+        [found.points[found.weights.argmax(), :ORIENTATION], peaks(_gains(equations, edges), edges, 2)]
+    )
+    least = climbed(Astrometric(equations, prior), starts, STEPS, MARGIN)[1].min()
+    unit = max(1.0, least / (len(equations.transits.days) - N_PARAMETERS))
+    return bool(is_scattered or astrometric - least > PULLED_ABOVE * unit)
+
+
 def _with_velocities(
     equations: Equations,
-    velocities: VelocityEquations,
+    readings: Sequence[VelocityEquations],
     prior: OrbitPrior,
     guess: Guess,
     rng: np.random.Generator,
 ) -> Posterior | None:
-    is_tied, measured = guess.amplitude_ratio is None, velocities.measured
-    target = Spectroscopic(equations, velocities, prior, is_tied, guess.inclination_deg > 90)
-    edges = bin_edges(prior.periods, target.span_days)
-    loosened = measured._replace(
-        error_km_s=np.hypot(measured.error_km_s, guess.jitters_km_s[measured.instrument])
+    is_tied, velocities = guess.amplitude_ratio is None, readings[0]
+    targets = (
+        Spectroscopic(equations, each, prior, is_tied, guess.inclination_deg > 90) for each in readings
     )
-    gains = _gains(equations, edges) + all_gains(
-        loosened.as_transits().for_kernels(),
-        equations.origin_days,
-        trial_shapes(True),
-        frequencies_between(edges),
-    )
-    shapes = np.vstack([points_of(guess.trial[None]), peaks(gains, edges, PEAKS)])
-    minima = _minima(target, _starts(target, shapes, guess, rng), 4 * STEPS)
-    broad = target.domain, Cells.of(target.domain, edges, gains)
-    found = sample(target, broad, minima, SPECTROSCOPIC_EFFORT, rng)
-    if found is None:
+    parts = [part for target in targets if (part := _jointly(target, guess, rng)) is not None]
+    if not parts:
         return None
-    found = found._replace(log_evidence=found.log_evidence - _log_evidence_of_constant(velocities, rng))
+    found = either(parts)
+    # A reading that no orbit fits counts with no evidence, so both sums run over all readings.
+    constant = special.logsumexp([_log_evidence_of_constant(each, rng) for each in readings])
+    constant -= np.log(len(parts))
     jitters = velocities.jitters_km_s(found.points[:, JITTERS : JITTERS + len(velocities.domain.lower)])
-    node = np.arctan2(found.points[:, ORIENTATION + 1], found.points[:, ORIENTATION])
-    ratio = None if is_tied else np.exp(found.points[:, -1])
-    return Posterior(found, equations.origin_days, node, jitters.max(axis=1) if jitters.size else None, ratio)
+    return Posterior(
+        found._replace(log_evidence=found.log_evidence - constant),
+        equations.origin_days,
+        np.arctan2(found.points[:, ORIENTATION + 1], found.points[:, ORIENTATION]),
+        jitters.max(axis=1) if jitters.size else None,
+        None if is_tied else np.exp(found.points[:, -1]),
+        _is_misfit(found, equations, velocities, prior),
+    )
 
 
 def posterior_of(
     equations: Equations,
-    velocities: VelocityEquations | None,
+    readings: Sequence[VelocityEquations],
     prior: OrbitPrior,
     guess: Guess,
     rng: np.random.Generator,
 ) -> Posterior | None:
-    """None if no orbit that the prior allows was found."""
+    """None if no orbit that the prior allows was found.
+
+    ``readings`` is empty without velocities. If it has several, one of them is right, and all are as likely.
+    """
 
     def sampled(equations: Equations) -> Posterior | None:
-        if velocities is None:
+        if not readings:
             return _of_astrometry(equations, prior, guess, rng)
-        return _with_velocities(equations, velocities, prior, guess, rng)
+        found = _with_velocities(equations, readings, prior, guess, rng)
+        if found is None or not found.is_misfit or guess.amplitude_ratio is not None:
+            return found
+        # The data rule out a dark companion. They may allow one that has light of its own.
+        luminous = _with_velocities(equations, readings, prior, guess._replace(amplitude_ratio=2.0), rng)
+        return found if luminous is None or luminous.is_misfit else luminous
 
     found, earlier = sampled(equations), equations.earlier
     if found is None or earlier is None:

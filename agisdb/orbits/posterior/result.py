@@ -16,13 +16,14 @@ SUMMARISED = ("period", "eccentricity", "semi_major_axis", "inclination", "mass_
 
 @dataclass(frozen=True)
 class Posterior:
-    """The values of the draws are the four parts of the amplitudes, and the parallax."""
+    """The first values of the draws are the four parts of the amplitudes, and the parallax."""
 
     weighted: Weighted
     origin_days: float
     node_rad: Floats | None = None  # The ascending one, where velocities tell it.
     rv_jitter_km_s: Floats | None = None  # The largest of any instrument.
     amplitude_ratio: Floats | None = None  # The star's orbit over the photocentre's, where that is free.
+    is_misfit: bool = False  # Whether no orbit fits both the astrometry and the velocities.
 
     @property
     def ess(self) -> float:

@@ -59,6 +59,18 @@ class Weighted(NamedTuple):
         return float(1 / (self.weights @ self.weights))
 
 
+def either(alternatives: Sequence[Weighted]) -> Weighted:
+    """For hypotheses that are equally likely beforehand."""
+    evidences = [each.log_evidence for each in alternatives]
+    shares = special.softmax(evidences)
+    return Weighted(
+        np.concatenate([each.points for each in alternatives]),
+        np.concatenate([each.values for each in alternatives]),
+        np.concatenate([share * each.weights for share, each in zip(shares, alternatives, strict=True)]),
+        float(special.logsumexp(evidences) - np.log(len(evidences))),
+    )
+
+
 class Components(NamedTuple):
     """Student's t distributions, with two more degrees of freedom than dimensions."""
 

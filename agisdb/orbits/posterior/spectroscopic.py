@@ -61,7 +61,10 @@ def _normal_density(values: Floats, mean: Floats | float, sigma: Floats | float)
 
 @dataclass(frozen=True)
 class Spectroscopic:
-    """The values drawn at a point are the four parts of the amplitudes, and the parallax."""
+    """The values drawn at a point are the four parts of the amplitudes, the parallax, and two chi-squares.
+
+    Those are of the astrometry and of the velocities.
+    """
 
     equations: Equations
     velocities: VelocityEquations
@@ -199,8 +202,14 @@ class Spectroscopic:
         log_target -= np.log(np.sqrt(2 * np.pi) * density)
         log_target -= special.log_ndtr(equations.parallax_mas / equations.parallax_error_mas)
         log_target += self.prior.log_over_uniform(eccentricity_of(points))
-        log_target += equations.log_jitter_factor(np.nan_to_num(parts.astrometric.gain(z)))
-        return log_target, np.column_stack([np.einsum("nij,nj->ni", parts.amplitudes, z), parallax])
+        gain = np.nan_to_num(parts.astrometric.gain(z))
+        log_target += equations.log_jitter_factor(gain)
+        astrometric = (
+            equations.chi2_single - gain + (offset - np.einsum("ni,ni->n", parts.on_parallax, z)) ** 2
+        )
+        of_velocities = (rows[:, 2] ** 2).sum(axis=1) - parts.velocities.gain(z / parallax[:, None])
+        amplitudes = np.einsum("nij,nj->ni", parts.amplitudes, z)
+        return log_target, np.column_stack([amplitudes, parallax, astrometric, of_velocities])
 
 
 def _inverse(matrices: Floats) -> Floats:

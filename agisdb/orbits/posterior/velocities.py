@@ -43,6 +43,10 @@ class VelocityEquations:
         _, sizes, rows = np.linalg.svd(columns, full_matrices=False)
         return rows[sizes > DEPENDENT_BELOW]
 
+    @property
+    def freedom(self) -> int:
+        return len(self._data) - len(self._free)
+
     @cached_property
     def domain(self) -> Domain:
         largest = LARGEST_JITTER * (np.std(self._data) + self.measured.error_km_s.max())

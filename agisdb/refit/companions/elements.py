@@ -14,7 +14,7 @@ from ...orbits.posterior.columns import PERCENTS
 from ...orbits.posterior.result import SUMMARISED
 from ...orbits.terms import RIVALS
 from ...query.descriptions import described
-from .posterior import Star, draws_of, has_posterior, masses_by_period, percentiles_of
+from .posterior import Star, contradicts_light, draws_of, has_posterior, masses_by_period, percentiles_of
 from .source import Source
 from .star_masses import number_or_table, star_mass_of
 
@@ -113,6 +113,12 @@ def _with_percentiles(rows: list[Row], source: Source, star: Star) -> pa.Table:
     """A row that only the posterior has gets no value."""
     found, draws = source.solution, draws_of(source, star)
     percentiles = {name: [found[f"{name}_p{percent}"] for percent in PERCENTS] for name in SUMMARISED}
+    if contradicts_light(source, star):
+        percentiles = {name: percentiles_of(draws[name]) for name in SUMMARISED}
+        logging.getLogger("agisdb").warning(
+            "The solve's posterior ties the velocities to a dark companion. With a flux ratio, these "
+            "percentiles are therefore of the astrometry alone."
+        )
     if "companion_mass" in draws:
         percentiles["companion_mass"] = percentiles_of(draws["companion_mass"])
     percentiles |= masses_by_period(draws)

@@ -38,7 +38,12 @@ def has_posterior(source: Source) -> bool:
     return bool(source.solution.get("posterior_ess"))
 
 
-def _sampled_again(source: Source) -> Posterior:
+def contradicts_light(source: Source, star: Star) -> bool:
+    """Whether the stored posterior has taken the companion to be dark, and the user says that it is not."""
+    return bool(star.flux_ratio and source.solution.get("posterior_rv_tied"))
+
+
+def _sampled_again(source: Source, with_velocities: bool) -> Posterior:
     state, options, partition = source.session.state, source.options, source.partition
     prior = partition.table("prior") if state.has("prior") else None
     beside = Beside(state.tables.get("epoch_rv"), state.tables.get("epoch_photometry"), prior)
@@ -46,7 +51,9 @@ def _sampled_again(source: Source) -> Posterior:
         searched_group(source.session.observations, partition, source.place),
         state.settings.mission.ref_epoch,
     )
-    for _, found in posteriors_of(group, best_fits(group, options, beside, epoch), options, beside, epoch):
+    fits = best_fits(group, options, beside, epoch)
+    beside = beside if with_velocities else beside._replace(epoch_rv=None)
+    for _, found in posteriors_of(group, fits, options, beside, epoch):
         if found is not None:
             return found
     raise InputError(f"{state.root}: the posterior of source {source.source_id} is out of date; solve again")
@@ -60,7 +67,7 @@ def draws_of(source: Source, star: Star) -> dict[str, Floats]:
             "solve with --posterior, and with the model orbit if it is a single star"
         )
     rng = generator_of(source.source_id, source.options, 2)
-    draws = _sampled_again(source).samples(DRAWS, rng)
+    draws = _sampled_again(source, not contradicts_light(source, star)).samples(DRAWS, rng)
     if star.mass is not None:
         masses = star.mass * np.exp(star.mass_error / star.mass * rng.standard_normal(DRAWS))
         # Where velocities measure the star's own orbit, the companion's light does not matter.

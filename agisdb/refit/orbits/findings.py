@@ -8,15 +8,18 @@ import pyarrow.compute as pc
 from scipy import special
 
 from ...models.catalogue_columns import Flags, floats, stated
+from ...models.units import AU_PER_YEAR_KM_S, MAS
 from ...orbits.posterior.columns import EVIDENT_ABOVE, POOR_BELOW_ESS
 from ...orbits.search import COMPANION_BELOW, MIN_TRANSITS
 from ...orbits.terms import RIVALS
+from ...priors.catalogue import TYPICAL_SPEED_KM_S
 from ..linear import POOR_FIT_ABOVE, POOR_GOF_ABOVE
 from .options import OrbitOptions
 
 SCATTERED_BELOW, SCATTERED_ABOVE = 1e-4, 2.0  # The chance of the velocities' chi-square, and the reduced one.
 TOO_GOOD_BELOW = 1e-3  # the reduced chi-square of the velocities
 VAGUE_BELOW = 3.0  # significance
+STELLAR_ABOVE = 0.003  # A mass function, in solar masses, from which a companion's light may matter.
 NOISE_ABOVE = 0.05  # A false-alarm probability.
 UNIT_SLIP = 1000.0, 4.0  # the ratio of m/s and km/s, and the factor within which it is recognised
 
@@ -144,7 +147,7 @@ def _of_prior(catalogue: pa.Table) -> list[tuple[Flags, str]]:
 
 def _of_posterior(catalogue: pa.Table) -> list[tuple[Flags, str]]:
     ess, evidence = floats(catalogue, "posterior_ess"), floats(catalogue, "log_bayes_factor")
-    chance = floats(catalogue, "false_alarm_probability")
+    chance, heaviest = floats(catalogue, "false_alarm_probability"), floats(catalogue, "mass_function_p84")
     return [
         (
             ess == 0,
@@ -168,10 +171,34 @@ def _of_posterior(catalogue: pa.Table) -> list[tuple[Flags, str]]:
             "the errors, so excess noise or a bad transit can deceive it: try --jitter or --weights decay.",
         ),
         (
-            (ess > 0) & _flag(catalogue, "flag_rv_amplitude") & (chance >= COMPANION_BELOW),
-            "the posterior takes the companion to be dark, since the astrometry is too weak to measure its "
-            "light.",
+            _flag(catalogue, "flag_posterior_misfit"),
+            "no orbit fits both the radial velocities and the astrometry (flag_posterior_misfit), so the "
+            "posterior is wrong. The cause may be activity or a further companion (see --jitter), or "
+            "spectrographs that no column `instrument` tells apart.",
         ),
+        (
+            _flag(catalogue, "posterior_rv_tied") & ~(chance < COMPANION_BELOW) & (heaviest > STELLAR_ABOVE),
+            "the posterior takes the companion to be dark (posterior_rv_tied), since the astrometry cannot "
+            "measure its light. It may be a star, and if it has light its mass and inclination are wrong.",
+        ),
+    ]
+
+
+def _of_perspective(catalogue: pa.Table, options: OrbitOptions) -> list[tuple[Flags, str]]:
+    """Only the choice of auto allows for an unknown velocity.
+
+    The parallax's error stands in for that of an acceleration, which is of about the same size.
+    """
+    motion = np.hypot(floats(catalogue, "pmra"), floats(catalogue, "pmdec"))
+    parallax = floats(catalogue, "parallax")
+    acceleration = 2 * motion * parallax * MAS * TYPICAL_SPEED_KM_S / AU_PER_YEAR_KM_S
+    is_exposed = ~stated(catalogue, "radial_velocity") & (acceleration > floats(catalogue, "parallax_error"))
+    return [
+        (
+            is_exposed & (stated(catalogue, "posterior_ess") | (options.model == "orbit")),
+            "the star is near and fast, and has no systemic velocity. Its perspective acceleration can "
+            "pass for a companion, or bias a long orbit: give --radial-velocities.",
+        )
     ]
 
 
@@ -197,6 +224,7 @@ def tally(catalogue: pa.Table, options: OrbitOptions, epoch_rv: pa.Table | None)
     kinds = [
         *_of_rivals(catalogue),
         *_of_prior(catalogue),
+        *_of_perspective(catalogue, options),
         *(_of_posterior(catalogue) if options.posterior else []),
         (
             _flag(catalogue, "flag_poor_fit") & ~is_misfit & ~is_below & ~(chance >= COMPANION_BELOW),

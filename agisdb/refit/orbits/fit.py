@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...engine.source_files import with_columns
+from ...models.catalogue_columns import floats
 from ...models.sources import column
 from ...models.units import AU_PER_YEAR_KM_S, MAS
 from ...udfs.support.tuples import SOLVED
@@ -19,6 +20,19 @@ from .weighing import Weigher
 
 NEGLIGIBLE_MAS = 1e-3  # Of the perspective acceleration, over the years below.
 HALF_SPAN_YEARS = 3.0
+VAGUE_ABOVE_KM_S = 10.0
+
+
+def _with_velocities_of_prior(group: EpochGroup, prior: pa.Table | None) -> EpochGroup:
+    """A source with no velocity of its own gets the prior's, unless that only stands for an unknown one."""
+    if prior is None:
+        return group
+    rows, own = rows_for(prior, group.sources), column(group.sources, "radial_velocity", np.nan)
+    is_known = ~(floats(rows, "radial_velocity_error") > VAGUE_ABOVE_KM_S)
+    speeds = np.where(np.isnan(own) & is_known, floats(rows, "radial_velocity"), own)
+    return group._replace(
+        sources=with_columns(group.sources, {"radial_velocity": pa.array(speeds, from_pandas=True)})
+    )
 
 
 def _with_systemic_velocities(group: EpochGroup, weigher: Weigher, beside: Beside) -> EpochGroup:
@@ -45,7 +59,7 @@ def _with_systemic_velocities(group: EpochGroup, weigher: Weigher, beside: Besid
 def best_fits(group: EpochGroup, options: OrbitOptions, beside: Beside, ref_epoch: float) -> OrbitFits:
     weigher = Weigher(options, ref_epoch)
     with np.errstate(all="ignore"):  # NaN stands for a source with no orbit.
-        group = _with_systemic_velocities(group, weigher, beside)
+        group = _with_systemic_velocities(_with_velocities_of_prior(group, beside.prior), weigher, beside)
         if options.model == "auto":
             (tables, orbits, _), types = fit_chosen_models(group, weigher, beside)
         else:

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 ORBIT_MODELS = ("orbit", "auto")
 PERIOD_LIMITS_DAYS = (0.1, 1e6)
+# An earlier catalogue makes the baseline five times as long.
+PERIODS_WITH_PRIOR_DAYS = (PERIODS_DAYS[0], 1e5)
 SIZES_MAS, SIZE_LIMITS_MAS = (1e-3, 1e3), (1e-6, 1e5)
 SEARCHES_PER_TASK, POSTERIORS_PER_TASK = 256, 64
 
@@ -83,12 +85,14 @@ def orbit_options(
     jitter: bool,
     has_epoch_rv: bool,
     has_photometry: bool = False,
+    has_prior: bool = False,
 ) -> OrbitOptions | None:
-    """None for a linear model, which takes none of the last four."""
+    """None for a linear model, which takes no periods, jitter, velocities or photometry."""
     if has_photometry and (model or "").lower() != "auto":
         raise InputError("--epoch-photometry tells variable stars from orbits: add --model auto")
     if choice("model", model or "6p", (*SOURCE_MODELS, *ORBIT_MODELS)) in ORBIT_MODELS:
-        return OrbitOptions.of(str(model), weights, all_rows, periods, jitter)
+        span = PERIODS_WITH_PRIOR_DAYS if periods is None and has_prior else periods
+        return OrbitOptions.of(str(model), weights, all_rows, span, jitter)
     for option, is_given in (
         ("--epoch-rv", has_epoch_rv),
         ("--periods", periods is not None),

@@ -11,6 +11,7 @@ from ...engine.source_files import SourceTables, state_array
 from ...models.sources import column
 from ...orbits import terms
 from ...orbits.columns import ORBIT_COLUMNS
+from ...orbits.joint.fit import secular_acceleration
 from ...orbits.joint.velocities import Velocities
 from ...orbits.kepler import YEAR_DAYS, velocity_km_s
 from ...orbits.model import N_ASTROMETRIC, linear_fit
@@ -31,6 +32,7 @@ from .options import OrbitOptions
 from .weighing import downweights_of, without_perspective
 
 WITH_POSTERIOR = ("7p", "9p", "orbit")
+NEGLIGIBLE_DRIFT = 0.1  # Of the velocities' errors.
 Row = dict[str, Any]
 
 
@@ -70,24 +72,31 @@ def _second_orbit_columns(days: Floats, row: Row) -> list[Floats]:
     ]
 
 
-def _velocity_equations(given: Velocities, row: Row, has_jitter: bool) -> VelocityEquations | None:
-    """Of the star's own lines, less the trend and the light time that the fit found."""
-    km_s = given.km_s - (row["rv_trend"] or 0.0) * given.days / YEAR_DAYS
+def _readings(given: Velocities, row: Row, has_jitter: bool) -> list[VelocityEquations]:
+    """Of the star's own lines, less the light time that the fit found.
+
+    Where the secular acceleration matters there are two, since a pipeline may or may not have taken it off.
+    """
+    km_s = given.km_s
     if row["rv_light_time"]:
         km_s = row["stored_rv_residuals"] + velocity_km_s(given.days, *(row[name] for name in OF_VELOCITY))
+        km_s += row["rv_trend"] * given.days / YEAR_DAYS
     own = given._replace(km_s=km_s).of_the_star()
-    others = [own.days] if row["rv_trend_error"] is not None else []
-    if row["n_orbits"] == 2:
-        others += _second_orbit_columns(own.days, row)
-    equations = VelocityEquations(own, np.reshape(others, (len(others), len(own.days))), has_jitter)
-    return equations if len(own.days) > len(own.names) else None
+    if len(own.days) <= len(own.names):
+        return []
+    has_trend = row["rv_trend_error"] is not None
+    others = [own.days] * has_trend + (_second_orbit_columns(own.days, row) if row["n_orbits"] == 2 else [])
+    astrometry = np.array([0, 0, row["parallax"], row["pmra"], row["pmdec"]])
+    drift = secular_acceleration(astrometry) * own.days / YEAR_DAYS
+    matters = not has_trend and np.ptp(drift) > NEGLIGIBLE_DRIFT * np.median(own.error_km_s)
+    readings = [own.km_s, own.km_s - drift] if matters else [own.km_s]
+    columns = np.reshape(others, (len(others), len(own.days)))
+    return [VelocityEquations(own._replace(km_s=each), columns, has_jitter) for each in readings]
 
 
-def _guess(
-    equations: Equations, velocities: VelocityEquations | None, row: Row, options: OrbitOptions
-) -> Guess:
+def _guess(equations: Equations, readings: list[VelocityEquations], row: Row, options: OrbitOptions) -> Guess:
     jitters = dict(zip((row["rv_instruments"] or "").split("; "), row["rv_jitters"] or (), strict=False))
-    own = np.array([jitters.get(name, 0.0) for name in (velocities.measured.names if velocities else ())])
+    own = np.array([jitters.get(name, 0.0) for name in (readings[0].measured.names if readings else ())])
     if row["period"] is None:
         found = search(equations.transits, options.periods)
         return Guess(np.column_stack([found.frequency, found.k, found.h])[0], own)
@@ -118,9 +127,9 @@ def _sampled(
     try:
         if row["stored_terms"] is not None:
             equations = replace(equations, others=_further_columns(equations.transits, row), earlier=None)
-        velocities = None if given is None else _velocity_equations(given, row, options.jitter)
-        guess, rng = _guess(equations, velocities, row, options), generator_of(row["source_id"], options, 0)
-        found = posterior_of(equations, velocities, options.orbit_prior, guess, rng)
+        readings = [] if given is None else _readings(given, row, options.jitter)
+        guess, rng = _guess(equations, readings, row, options), generator_of(row["source_id"], options, 0)
+        found = posterior_of(equations, readings, options.orbit_prior, guess, rng)
     except ValueError:  # This is NumPy's and SciPy's, for singular matrices and numbers that are not finite.
         return None
     return found if found is not None and np.isfinite(found.log_bayes_factor) else None
@@ -137,7 +146,7 @@ def posteriors_of(
     some = some_of(group, places)
     tables = SourceTables(*(each.take(places) for each in (*fits.tables[:2], fits_of(fits.tables))))
     rows = fits.orbits.select(ORBIT_COLUMNS.names).take(places)
-    for name in ("accel_ra", "deriv_accel_ra"):
+    for name in ("parallax", "pmra", "pmdec", "accel_ra", "deriv_accel_ra"):
         rows = rows.append_column(name, tables.astrometry[name])
     with np.errstate(all="ignore"):
         transits, scatters = _weighted(some, tables, options, ref_epoch)
