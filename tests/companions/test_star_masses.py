@@ -61,6 +61,10 @@ def test_a_bad_table_is_refused_with_its_place(file, text, message):
         read_star_masses(file(text))
 
 
+def test_a_plain_mass_beside_a_stars_is_not_taken(file):
+    assert read_star_masses(file("source_id,mass,st_mass\n7,10,0.8\n")).of([7])[0] == pytest.approx([0.8])
+
+
 def test_a_mass_is_a_number_or_a_table(file):
     path = file("source_id,mass\n7,1.5\n")
     assert [star_mass_of(number_or_table(each), 7) for each in (None, 2, "0.5")] == [

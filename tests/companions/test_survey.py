@@ -1,6 +1,7 @@
 import logging
 
 import numpy as np
+import posteriors
 import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
@@ -8,7 +9,7 @@ from astropy.table import Table
 from binaries import injected, thinned
 from cadences import random_cadences, single_stars, thinned_real_cadences
 from epoch_cases import FIRST_ID
-from injections import fitted_binaries, found_at_limits
+from injections import fitted_binaries, found_at_limits, percent_found
 from matplotlib.figure import Figure
 from scipy.stats import qmc
 
@@ -49,6 +50,7 @@ def stars(tmp_path_factory):
 def survey(stars):
     with pytest.MonkeyPatch.context() as patch:
         fewer_trials(patch, 30, 2)
+        patch.setattr(vetting, "FEWEST_PER_PERIOD", 400)
         return stars.completeness(star_mass=MASSES, at=PERIODS, cuts=CUTS, threads=1)
 
 
@@ -75,10 +77,10 @@ def test_so_many_binaries_are_found_on_real_cadences_and_the_check_is_quiet(tmp_
 def test_the_map_is_the_share_of_injected_companions_at_each_level(stars, survey):
     rows = survey.map.filter(pc.field("period") == 400).to_pandas()
     row = rows.iloc[(rows.candidate - 0.4).abs().argmin()]
-    own, mass = np.arange(240) % 40, row.companion_mass
+    own, mass = np.arange(480) % 40, row.companion_mass
     relative_au = np.cbrt((MASSES["mass"] + mass) * (400 / 365.25) ** 2)
     sizes = np.array(stars.table()["parallax"]) * relative_au * mass / (MASSES["mass"] + mass)
-    fits = fitted_binaries([CADENCES[each] for each in own], np.full(240, 400), sizes[own], 0).to_pandas()
+    fits = fitted_binaries([CADENCES[each] for each in own], np.full(480, 400), sizes[own], 0).to_pandas()
     is_orbit = fits.solution_type == "orbit"
     is_candidate = is_orbit & (fits.significance > 10) & fits.flag_period_unbounded.eq(False)
     found = [np.mean(fits.solution_type != "5p"), is_orbit.mean(), is_candidate.mean()]
@@ -157,12 +159,57 @@ def test_a_sample_is_chosen_and_one_chosen_by_its_outcome_gets_a_warning(stars, 
     assert found.limits["source_id"].to_pylist() == IDS[:3].tolist()
     assert found.map.column_names == ["period", "semi_major_axis", "detected", "orbit", "n_sources"]
     assert "chosen by uwe" in caplog.text
+    stars.completeness(at=[100], where="parallax / parallax_error > 50", threads=1)
+    assert "chosen by parallax_error" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_cut_that_favours_the_stars_which_can_show_a_companion(tmp_path, monkeypatch):
+    """The far stars all fail the cut, and only the near ones can show the lighter companion."""
+    fewer_trials(monkeypatch, 10, 2)
+    rows = pa.concat_tables(
+        injected(CADENCES[:1], 1, number, semi_major_axis=0.0, parallax=(1.0, 100.0)[number % 2])[0]
+        .drop_columns("source_id")
+        .append_column("source_id", [np.full(len(CADENCES[0]), number)])
+        for number in range(10)
+    )
+    database = agisdb.import_files(tmp_path / "a.agis", rows)
+    database.solve(model="auto", threads=1)
+    found = database.completeness(star_mass=1, at=[100], cuts="parallax > 10", threads=1).map.to_pandas()
+    light, heavy = found[found.orbit.between(0.4, 0.52)].iloc[1], found.iloc[-1]
+    assert light.candidate == pytest.approx(light.orbit, abs=0.05)
+    assert heavy.orbit > 0.99 and heavy.candidate == pytest.approx(0.5, abs=0.15)
+
+
+@pytest.mark.slow
+def test_errors_that_are_too_large_do_not_flatter_the_limits(tmp_path, monkeypatch, caplog):
+    fewer_trials(monkeypatch, 20, 2)
+    cadences = random_cadences(8, 2, transits=(50, 70), ccds=6)
+    limits = single_stars(cadences, tmp_path / "a.agis", noise=0.5).detection_limits(at=[300], threads=1)
+    found = [
+        percent_found(cadence, 300, size, "detected", 25, seed, noise=0.5)
+        for seed, (cadence, size) in enumerate(
+            zip(cadences, limits["a0_detected_50"].to_pylist(), strict=True)
+        )
+    ]
+    assert np.mean(found) == pytest.approx(50, abs=10) and "beyond their errors" not in caplog.text
+
+
+@pytest.mark.slow
+def test_a_prior_or_velocities_that_the_trials_lack_get_a_warning(tmp_path, hasty, monkeypatch, caplog):
+    monkeypatch.setattr(vetting, "FEWEST_PER_PERIOD", 10)
+    rows, truth = posteriors.drawn_from_the_prior(CADENCES[:1], 2, 0, (300, 400), (5, 6))
+    database = agisdb.import_files(tmp_path / "a.agis", rows)
+    velocities = posteriors.velocities_from_the_prior(truth, 10, 0.1)
+    database.solve(model="auto", prior=posteriors.hipparcos(truth), epoch_rv=velocities, threads=1)
+    database.completeness(at=[100], cuts="significance > 5", threads=1)
+    assert "solve with --prior none" in caplog.text and "without --epoch-rv" in caplog.text
 
 
 @pytest.mark.slow
 def test_cuts_that_no_injected_orbit_passes_get_a_warning(stars, hasty, monkeypatch, caplog):
     monkeypatch.setattr(vetting, "FEWEST_PER_PERIOD", 10)
-    found = stars.completeness(at=[100], cuts="rv_n_obs > 3", threads=1)
+    found = stars.completeness(at=[100], cuts="significance < 0", threads=1)
     assert pc.max(found.map["candidate"]).as_py() < 1e-9 and "None of the injected" in caplog.text
 
 
@@ -173,6 +220,8 @@ def test_cuts_that_no_injected_orbit_passes_get_a_warning(stars, hasty, monkeypa
         (["--where", "paralax > 1"], "where 'paralax > 1': there is no column paralax"),
         (["--where", "true); SELECT (1"], "where 'true); SELECT (1'"),
         (["--cuts", "signifcance > 1"], "cuts 'signifcance > 1': there is no column"),
+        (["--cuts", "significance > 30 OR RV_N_OBS > 9"], "a cut on rv_n_obs cannot be measured"),
+        (["--cuts", "log_bayes_factor > 5"], "a cut on log_bayes_factor cannot be measured"),
         (["--star-mass", "-1"], "star_mass must be"),
         (["--star-mass", "nowhere.csv"], "nowhere.csv"),
         (["--eccentricity", "1"], "from 0 to 0.95"),

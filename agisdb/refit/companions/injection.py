@@ -140,9 +140,10 @@ def strengths_of(cadence: Cadence, signals: Floats) -> Strengths:
     lies in few transits is taken for outliers.
     """
     design, years = cadence.transits.design, cadence.transits.days / YEAR_DAYS
-    columns = np.vstack([design, design[:2] * years**2, design[:2] * years**3]) / cadence.noise_mas
+    unit_mas = np.maximum(cadence.noise_mas, cadence.transits.weight**-0.5)  # As in the tests of ``auto``.
+    columns = np.vstack([design, design[:2] * years**2, design[:2] * years**3]) / unit_mas
     basis = np.linalg.qr(columns.T)[0]
-    left = signals / cadence.noise_mas
+    left = signals / unit_mas
     left -= left @ basis[:, :5] @ basis[:, :5].T
     squares = left * left
     single = np.sqrt(squares.sum(axis=1))

@@ -16,7 +16,7 @@ from ...orbits.search import MIN_TRANSITS, N_PARAMETERS
 from ...udfs.support.jit import Floats, Ints
 from .elements import check_star
 from .injection import LEVELS, PERCENTAGES, Cadence, limits_mas
-from .noise import Residuals, advice_on_excess, model_of
+from .noise import Residuals, advice_on_excess, model_of, warn_of_prior
 from .source import Source
 
 log = logging.getLogger("agisdb")
@@ -87,6 +87,7 @@ def detection_limits(
             f"Source {source.source_id} has only {count} usable transits for an orbit's {N_PARAMETERS} "
             "parameters, so its limits are rough: those for 50 % may be several times too low."
         )
+    warn_of_prior(source.session.state)
     task = partial(limits_mas, _cadence(source), eccentricity)
     with one_blas_thread():
         sizes = np.array([list(executor.map(task, periods.tolist()))])

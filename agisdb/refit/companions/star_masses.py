@@ -29,7 +29,8 @@ STAR_MASSES = Kind(
         role("source_id", required=True, complete=True),
         _mass(
             "star_mass",
-            "mass_flame mass stellar_mass mstar st_mass mass_flame_spec m1 mass50",
+            # A plain "mass" comes last, since beside any of the others it may be the companion's.
+            "mass_flame stellar_mass mstar st_mass mass_flame_spec m1 mass50 mass",
             ucd=r"phys\.mass",
             resembles="mass(?!.*(lower|upper))",
             looks_like=r"\d|(?i:inf)",

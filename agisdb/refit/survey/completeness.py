@@ -26,11 +26,11 @@ from ..companions.limits import (
     limits_table,
     trial_periods,
 )
-from ..companions.noise import advice_on_excess, searched_periods
+from ..companions.noise import advice_on_excess, searched_periods, warn_of_prior
 from ..companions.star_masses import StarMasses
 from .check import check_limits
 from .curves import pooled_curves
-from .maps import grid_sizes_mas, map_table, summed_chances
+from .maps import map_table, summed_chances
 from .panel import draw_panel
 from .sample import Sample
 from .stars import PartitionStars, Star
@@ -67,6 +67,7 @@ def completeness(
     periods = trial_periods(at, searched_periods(session.state))
     if cuts is not None:
         check_cuts(session, cuts)
+    warn_of_prior(session.state)
     with one_blas_thread():
         panel = draw_panel(session, sample, executor)
         mapped_hosts = [host for host in panel.hosts if sample.is_mapped[host.star.number]]
@@ -83,7 +84,7 @@ def completeness(
         }
         rates: Sequence[PassRate | None] = [None] * len(periods)
         if cuts is not None:
-            rates = pass_rates(session, cuts, mapped_hosts, periods, eccentricity, curves, executor)
+            rates = pass_rates(session, cuts, sample, mapped_hosts, periods, eccentricity, curves, executor)
         sizes, sums, census = _of_all_stars(session, sample, periods, eccentricity, curves, rates, executor)
         _warn(session.state, sample, census)
         check_limits(session.state, panel.hosts, periods, eccentricity, sizes, executor)
@@ -135,9 +136,7 @@ def _at_period(
     thresholds = thresholds_at(period, eccentricity, stars, curves)
     numbers = np.array([star.number for star in stars])
     is_mapped = sample.is_mapped[numbers]
-    mapped = numbers[is_mapped]
-    star_mass = None if sample.star_mass is None else sample.star_mass[mapped]
-    grid = grid_sizes_mas(period, sample.parallax[mapped], star_mass)
+    grid = sample.grid_sizes_mas(period, numbers[is_mapped])
     of_mapped = Thresholds(*(values[is_mapped] for values in thresholds))
     return thresholds.limits_mas(), summed_chances(of_mapped, grid, pass_rate)
 

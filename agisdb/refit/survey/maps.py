@@ -1,16 +1,13 @@
-"""A completeness map: its grid, its table, and the few columns of it that are printed."""
+"""A completeness map: its sums, its table, and the few columns of it that are printed."""
 
 import numpy as np
 import pyarrow as pa
 
-from ...orbits.kepler import YEAR_DAYS
 from ...udfs.support.jit import Floats
 from ..companions.injection import LEVELS, Thresholds
+from .sample import MASSES, PER_DECADE, SIZES_MAS
 from .vetting import PassRate
 
-PER_DECADE = 10
-MASSES = 10 ** (np.arange(-5 * PER_DECADE, 2 * PER_DECADE + 1) / PER_DECADE)
-SIZES_MAS = 10 ** (np.arange(-3 * PER_DECADE, 4 * PER_DECADE + 1) / PER_DECADE)
 MAP_LEVELS = (*LEVELS, "candidate")
 MOST_PRINTED = 8
 MAP_NOTES = (
@@ -27,25 +24,17 @@ MAP_NOTES = (
 )
 
 
-def grid_sizes_mas(period: float, parallax: Floats, star_mass: Floats | None) -> Floats:
-    """[point of the grid, star]: the size of the photocentre's orbit."""
-    if star_mass is None:
-        return np.tile(SIZES_MAS[:, None], len(parallax))
-    masses = MASSES[:, None]
-    return parallax * masses * (period / YEAR_DAYS / (star_mass + masses)) ** (2 / 3)
-
-
 def summed_chances(thresholds: Thresholds, sizes_mas: Floats, pass_rate: PassRate | None) -> Floats:
     """[point of the grid, level], summed over the stars. A level that is out of reach has no chance."""
     sums = []
-    for log_size in np.log(sizes_mas):
+    for point, log_size in enumerate(np.log(sizes_mas)):
         chances = np.nan_to_num(thresholds.chances(log_size[:, None]))
         detected = chances[:, 0].mean(axis=-1)
         orbit = np.minimum(chances[:, 1].mean(axis=-1), detected)
         by_level = [detected, orbit]
         if pass_rate is not None:
             margins = np.nan_to_num(log_size[:, None] - thresholds.log_size_mas[:, 1])
-            by_level.append(np.minimum((chances[:, 1] * pass_rate.at(margins)).mean(axis=-1), orbit))
+            by_level.append(np.minimum((chances[:, 1] * pass_rate.at(margins, point)).mean(axis=-1), orbit))
         sums.append(np.sum(by_level, axis=1))
     return np.array(sums)
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ...models.catalogue_columns import floats
+from ...orbits.kepler import YEAR_DAYS
 from ...query.session import Session
 from ...sql import statement
 from ...udfs.support.jit import Floats, Ints
@@ -17,9 +18,13 @@ from ..companions.elements import check_star
 from ..companions.limits import DISTANCE_SIGMAS, solar_masses
 from ..companions.star_masses import StarMasses
 
+# The map's grid is one of these two, which are equally long.
+PER_DECADE = 10
+MASSES = 10 ** (np.arange(-5 * PER_DECADE, 2 * PER_DECADE + 1) / PER_DECADE)
+SIZES_MAS = 10 ** (np.arange(-3 * PER_DECADE, 4 * PER_DECADE + 1) / PER_DECADE)
 # A companion changes these columns of the catalogue.
 _OUTCOMES = re.compile(
-    r"\b(solution_type|n_orbits|n_parameters|period|significance|r?uwe|gof|flag_\w+"
+    r"\b(solution_type|n_orbits|n_parameters|period|significance|r?uwe|gof|flag_\w+|\w+_error"
     r"|astrometric_(chi2|gof|excess)\w*)\b",
     re.IGNORECASE,
 )
@@ -77,6 +82,17 @@ class Sample(NamedTuple):
         if self.star_mass is None:
             return self.is_solved
         return self.is_solved & np.isfinite(self.star_mass + self.parallax)
+
+    def grid_sizes_mas(self, period: float, numbers: Ints) -> Floats:
+        """[point of the grid, source]: the size of the photocentre's orbit."""
+        if self.star_mass is None:
+            return np.tile(SIZES_MAS[:, None], len(numbers))
+        masses = MASSES[:, None]
+        return (
+            self.parallax[numbers]
+            * masses
+            * (period / YEAR_DAYS / (self.star_mass[numbers] + masses)) ** (2 / 3)
+        )
 
 
 def _masses_of(source_ids: Ints, masses: float | StarMasses | None) -> Floats | None:

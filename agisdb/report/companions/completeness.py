@@ -5,7 +5,8 @@ import pyarrow as pa
 from matplotlib.axes import Axes
 
 from ...errors import InputError
-from ...refit.survey.maps import MASSES, changing_part, grid_of, levels_of
+from ...refit.survey.maps import changing_part, grid_of, levels_of
+from ...refit.survey.sample import MASSES
 from ...solver.options import choice
 from .. import style
 
@@ -23,6 +24,16 @@ def completeness(ax: Axes, table: pa.Table, level: str | None) -> None:
     periods, grid, chances = grid_of(table)
     shown = changing_part(chances)
     percent = 100 * chances[levels.index(level), :, shown].T
+    # The map is interpolated between the periods that were computed, which get a mark at the top.
+    ax.plot(
+        periods,
+        np.ones(len(periods)),
+        "v",
+        color=style.ORANGE,
+        transform=ax.get_xaxis_transform(),
+        clip_on=False,
+        markersize=4,
+    )
     if len(periods) == 1:  # One period is drawn as a band.
         periods = periods * np.array([0.9, 1.1])
         percent = np.tile(percent, 2)
