@@ -22,7 +22,7 @@ from .arguments import (
 )
 from .compiling import compiled_meanwhile
 from .database import Database
-from .engine.executor import Threads
+from .engine.executor import Threads, one_blas_thread
 from .engine.integrity import refuse_damage
 from .engine.launch import open_executor
 from .engine.resources import Resources
@@ -224,6 +224,7 @@ def fit(
         with (
             compiled_meanwhile("pass") if options is None else nullcontext(),
             progress_bar("Fitting", progress) as bar,
+            one_blas_thread(),
         ):
             executor.on_task = bar.update
             if options is None:

@@ -1,6 +1,6 @@
 """Whether posteriors cover the truth, and agree with nested sampling of a likelihood in plain NumPy.
 
-The nested sampling takes half an hour at size 1. With --folder its results are kept.
+The nested sampling takes an hour at size 1. With --folder its results are kept.
 """
 
 import json
@@ -82,24 +82,35 @@ def _of_25_years(cadences, count, folder):
                 yield Row(f"{label}: {name}", 100 * np.mean(from_middle <= level / 200), "%", f"{level}")
 
 
-def _beside_nested(what, sources, periods, sizes, live, steps, folder):
-    """``sources`` has each one's rows, by its source_id."""
-    path, gaps, evidences = folder / "nested.json", [], []
-    kept = json.loads(path.read_text()) if path.exists() else {}
+def _by_nested_sampling(likelihood, live, steps, seed, path):
+    if not path.exists():
+        path.write_text(json.dumps(posteriors.by_nested_sampling(likelihood, live, steps, seed)))
+    return json.loads(path.read_text())
+
+
+def _beside_nested(what, sources, periods, sizes, live, steps, runs, folder):
+    """``sources`` has each one's rows, by its source_id. The reference is the mean of several runs."""
+    gaps, evidences, noise = [], [], []
     for source_id, rows in sources.items():
-        if (key := f"{source_id} {live}") not in kept:
-            kept[key] = posteriors.by_nested_sampling(
-                posteriors.Likelihood(rows, periods, sizes), live, steps
-            )
-            path.write_text(json.dumps(kept))
+        likelihood = posteriors.Likelihood(rows, periods, sizes)
+        found = [
+            _by_nested_sampling(likelihood, live, steps, seed, folder / f"{source_id}-{live}-{seed}.json")
+            for seed in range(runs)
+        ]
+        theirs = {name: np.mean([each[name] for each in found]) for name in found[0]}
+        if runs > 1:
+            apart = [list(posteriors.differences(each, theirs).values()) for each in found]
+            noise.append(np.std(apart, axis=0, ddof=1) / runs**0.5)
         (ours,) = _sampled(rows, folder, periods=periods, sizes=sizes)[0].to_pylist()
-        gaps.append(np.abs(list(posteriors.differences(ours, kept[key]).values())))
-        evidences.append(abs(ours["log_bayes_factor"] - kept[key]["log_bayes_factor"]))
+        gaps.append(np.abs(list(posteriors.differences(ours, theirs).values())))
+        evidences.append(abs(ours["log_bayes_factor"] - theirs["log_bayes_factor"]))
     for name, own in zip(
         posteriors.NAMES, np.split(np.array(gaps), len(posteriors.NAMES), axis=1), strict=True
     ):
         yield Row(f"{what}: {name}, at worst", own.max(), "half-widths", "<= 0.15")
     yield Row(f"{what}: percentiles within 0.15", 100 * np.mean(np.array(gaps) <= 0.15), "%")
+    if noise:
+        yield Row(f"{what}: the reference's own error, at worst", np.max(noise), "half-widths")
     yield Row(f"{what}: log evidence, at worst", max(evidences), "", "<= 0.5")
 
 
@@ -117,10 +128,12 @@ def measure(folder, size):
     logging.getLogger("agisdb").setLevel(logging.ERROR)
     cadences = real_cadences()
     yield from _beside_nested(
-        "real orbits", _real_orbits(), (50, 1e4), (0.01, 100), round(6000 * size), 40, folder
+        "real orbits", _real_orbits(), (50, 1e4), (0.01, 100), round(6000 * size), 40, 1, folder
     )
     rows, truth = injected(cadences, 20, 27, periods=(100, 3000), sizes=(0.25, 0.7))
     weak = {each: rows.filter(pc.equal(rows["source_id"], each)) for each in truth["source_id"].tolist()}
-    yield from _beside_nested("weak signals", weak, (100, 3000), (0.01, 10), round(20_000 * size), 25, folder)
+    yield from _beside_nested(
+        "weak signals", weak, (100, 3000), (0.01, 10), round(20_000 * size), 25, 5, folder
+    )
     yield from _of_25_years(cadences, round(300 * size), folder)
     yield from _of_the_prior(cadences, size, folder)

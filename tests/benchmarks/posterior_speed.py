@@ -21,7 +21,7 @@ import agisdb
 THEIRS = """
 import sys, time, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
-import harv, harv.models as models, numpyro.distributions as dist
+import harv, harv.models.parameterizations as models, numpyro.distributions as dist
 from unxt import Q
 
 def accepted(days, east, north, factor, centroid, weight, parallax):

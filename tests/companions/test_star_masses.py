@@ -61,6 +61,10 @@ def test_a_bad_table_is_refused_with_its_place(file, text, message):
         read_star_masses(file(text))
 
 
+def test_a_lone_percentile_gives_the_error(file):
+    assert read_star_masses(file("source_id,mass,mass16\n7,1,0.9\n")).of([7])[1] == pytest.approx([0.1])
+
+
 def test_a_plain_mass_beside_a_stars_is_not_taken(file):
     assert read_star_masses(file("source_id,mass,st_mass\n7,10,0.8\n")).of([7])[0] == pytest.approx([0.8])
 

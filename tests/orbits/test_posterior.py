@@ -216,6 +216,15 @@ def test_the_secular_acceleration_may_be_in_the_velocities_or_not(share, tmp_pat
         assert np.mean(np.abs(posteriors.ranks(samples, truth, name) - 0.5) < 0.475) > 0.8
 
 
+def test_a_long_tail_gets_more_draws_and_a_round_peak_does_not():
+    narrow, strong = {"periods": (400, 1500)}, one_source(10.0)[0]
+    assert sampled(strong, **narrow)["posterior_ess"][0].as_py() < 5000
+    found = pa.concat_tables(sampled(one_source(0.6)[0], seed=seed, **narrow) for seed in range(12))
+    low, high = (found[f"mass_function_p{percent}"].to_numpy() for percent in (16, 84))
+    assert min(found["posterior_ess"].to_pylist()) > 5000
+    assert np.std(high) < 0.08 * np.mean(high - low) / 2
+
+
 def test_the_seed_alone_decides_the_draws(monkeypatch):
     rows, truth = injected(made_up_cadences(2, 30), 5, 0, sizes=(0.5, 5))
     first = sampled(rows, threads=1)

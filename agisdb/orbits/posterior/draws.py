@@ -25,6 +25,10 @@ from .velocities import VelocityEquations
 ASTROMETRIC_EFFORT = Effort(wanted_ess=2500, first_draws=1800, draws=2400, centres=32, most_rounds=18)
 SPECTROSCOPIC_EFFORT = Effort(wanted_ess=1500, first_draws=4000, draws=4000, centres=64, most_rounds=25)
 JITTER_EFFORT = Effort(wanted_ess=1000, first_draws=1000, draws=1000, centres=16, most_rounds=10)
+# The draws go on until the percentiles of these elements have this sampling error, in half-widths.
+SKEWED, WANTED_ERROR = ("period", "mass_function"), 0.04
+# They stop at the second size where the evidence is against a companion, as it is for most of a survey.
+MOST_ESS, MOST_ESS_OF_SINGLE = 10_000, 6000
 PEAKS, STEPS = 8, 8
 ORIENTATIONS = 6  # So many are tried at each peak, where there are velocities.
 MARGIN = 25.0  # Minima up to this far above the best one's chi-square get components of their own.
@@ -41,9 +45,7 @@ class Guess(NamedTuple):
     jitters_km_s: Floats  # One for each instrument.
     inclination_deg: float = 90.0
     node_deg: float = 0.0
-    amplitude_ratio: float | None = (
-        None  # The size of the star's orbit over the photocentre's, if it is free.
-    )
+    amplitude_ratio: float | None = None  # The star's orbit over the photocentre's, if that is free.
 
 
 def _gains(equations: Equations, edges: Floats) -> Singles:
@@ -56,6 +58,14 @@ def _minima(surface: Surface, starts: Floats, steps: int) -> Floats:
     return points[chi2 <= chi2.min() + MARGIN]
 
 
+def _needed_ess(found: Weighted) -> float:
+    """A percentile in a long tail, or between two peaks, needs more draws than one of a single round peak."""
+    posterior = Posterior(found, 0.0)
+    errors = np.nan_to_num([posterior.sampling_error(name) for name in SKEWED], posinf=0.0)
+    most = MOST_ESS if found.log_evidence > 0 else MOST_ESS_OF_SINGLE
+    return min(found.ess * (errors.max() / WANTED_ERROR) ** 2, most)
+
+
 def _of_astrometry(
     equations: Equations, prior: OrbitPrior, guess: Guess, rng: np.random.Generator
 ) -> Posterior | None:
@@ -65,7 +75,7 @@ def _of_astrometry(
     if equations.earlier is not None or gains.max() > CELLS_SUFFICE_BELOW:
         minima = _minima(target, minima, STEPS)
     broad = target.domain, Cells.of(target.domain, edges, gains)
-    found = sample(target, broad, minima, ASTROMETRIC_EFFORT, rng)
+    found = sample(target, broad, minima, ASTROMETRIC_EFFORT, rng, _needed_ess)
     return None if found is None else Posterior(found, equations.origin_days)
 
 

@@ -59,6 +59,15 @@ class Posterior:
         running = np.cumsum(self.weighted.weights[order])
         return self.elements[name][order[np.searchsorted(running, np.divide(percents, 100))]]
 
+    def sampling_error(self, name: str) -> float:
+        """The larger of those of the 16th and the 84th percentile, over half of their distance."""
+        order, shares = np.argsort(self.elements[name]), np.array([0.16, 0.84])
+        values, running = self.elements[name][order], np.cumsum(self.weighted.weights[order])
+        # The slope of the percentiles is taken over three errors of the share to each side.
+        reach = 3 * np.sqrt(shares * (1 - shares) / self.ess)
+        below, at, above = values[np.searchsorted(running, [shares - reach, shares, shares + reach])]
+        return float(np.max(above - below) / 3 / (at[1] - at[0]))
+
     def chosen(self, count: int, rng: np.random.Generator) -> Ints:
         """The places of draws of equal weight, by systematic resampling, in random order."""
         order = rng.permutation(len(self.weighted.weights))

@@ -7,7 +7,7 @@ over the sum of all distributions so far, each times its number of draws. The we
 evidence.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -55,8 +55,8 @@ class Weighted(NamedTuple):
 
     @property
     def ess(self) -> float:
-        """Kish's effective sample size."""
-        return float(1 / (self.weights @ self.weights))
+        """Kish's effective sample size. BLAS would round so long a sum by the number of its threads."""
+        return float(1 / np.sum(self.weights**2))
 
 
 def either(alternatives: Sequence[Weighted]) -> Weighted:
@@ -154,15 +154,25 @@ class _Pool:
 
 
 def sample(
-    target: Target, broad: Sequence[Broad], minima: Floats, effort: Effort, rng: np.random.Generator
+    target: Target,
+    broad: Sequence[Broad],
+    minima: Floats,
+    effort: Effort,
+    rng: np.random.Generator,
+    needed_ess: Callable[[Weighted], float] | None = None,
 ) -> Weighted | None:
-    """None if no point was found that the target allows."""
+    """None if no point was found that the target allows.
+
+    When the wanted effective size is first reached, ``needed_ess`` may ask for a larger one.
+    """
     pool, found = _Pool(target, broad, rng), None
     shares = np.full(len(broad), MOST_BROAD_SHARE / len(broad))
     centres = np.repeat(minima, 2, axis=0)
     best = np.zeros(0, np.int64)  # The places of the later rounds' centres.
-    for number in range(effort.most_rounds):
-        pool.add(shares, centres, effort.draws if number else effort.first_draws)
+    wanted, count = effort.wanted_ess, effort.first_draws
+    for _ in range(effort.most_rounds):
+        pool.add(shares, centres, count)
+        count = effort.draws
         if found is not None:
             pool.leave_out_own(best, found.weights[best] < OUTLYING_ABOVE)
         if not len(pool.points):
@@ -172,10 +182,15 @@ def sample(
         weights = np.exp(log_weights - log_weights.max())
         log_evidence = float(log_weights.max() + np.log(weights.sum()))
         found = Weighted(pool.points, np.zeros(0), weights / weights.sum(), log_evidence)
-        if found.ess >= effort.wanted_ess:
+        if found.ess >= wanted and needed_ess is not None:
+            wanted = needed_ess(found._replace(values=np.concatenate(pool.values)))
+            needed_ess = None
+        if found.ess >= wanted:
             break
+        if wanted > effort.wanted_ess:  # The mixture is good by now, and one large round is the cheapest.
+            count = max(count, round(len(weights) * (wanted / max(found.ess, effort.wanted_ess) - 1)))
         # Each broad distribution goes on in proportion to the part of the posterior that it has supplied.
-        shares = pool.broad_counts * (pool.broad_densities @ (found.weights / density))
+        shares = pool.broad_counts * np.einsum("bn,n->b", pool.broad_densities, found.weights / density)
         shares = np.maximum(shares * MOST_BROAD_SHARE, LEAST_BROAD_SHARE)
         keys = CHOICE_POWER * log_weights + rng.gumbel(size=len(weights))
         best = np.argpartition(-keys, min(effort.centres, len(keys) - 1))[: effort.centres]

@@ -95,7 +95,9 @@ def _errors(read: SideTable, mass: Floats) -> Floats:
     cause = "the mass. It must be a percentile of the mass, and not a distance from it"
     read.refuse(lower > mass, "star_mass_lower", f"is above {cause}")
     read.refuse(upper < mass, "star_mass_upper", f"is below {cause}")
-    return np.nan_to_num(np.where(np.isnan(stated), (upper - lower) / 2, stated))
+    either_side = np.fmax(upper - mass, mass - lower)
+    spread = np.where(np.isnan(upper - lower), either_side, (upper - lower) / 2)
+    return np.nan_to_num(np.where(np.isnan(stated), spread, stated))
 
 
 def number_or_table(given: float | TableLike | None) -> float | StarMasses | None:
