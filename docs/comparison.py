@@ -11,6 +11,9 @@ may then stop an iteration sooner or later.
 4. The number of an iteration may be off by two, and ``obs_time_tcb`` by a millisecond.
 5. Running times, file sizes and ports are not compared.
 6. Two neighbouring rows may change places, as near-ties in an ORDER BY do.
+7. Rounding can send a sampler another way. So ``posterior_ess`` may be off by a quarter, and so may each of
+   a posterior's three percentiles, but by no more than 0.4 of the distance between the outer two.
+8. Likewise a completeness may be off by three points, and the rate that follows from it by 6 %.
 """
 
 import re
@@ -20,6 +23,8 @@ from typing import NamedTuple
 
 RELATIVE = Decimal("0.01")
 OF_UNCERTAINTY = Decimal("0.002")
+OF_SAMPLED, OF_INTERVAL = Decimal("0.25"), Decimal("0.4")
+POINTS, OF_RATE = Decimal(3), Decimal("0.06")
 ITERATIONS = 2
 NANOSECONDS = 10**6
 
@@ -65,7 +70,7 @@ def _lines(output: str) -> list[Line]:
 
 
 def _margins(line: Line, above: list[Line]) -> list[Decimal]:
-    """By how much each number of the line may be off under rules 3 and 4."""
+    """By how much each number of the line may be off under rules 3, 4, 7 and 8."""
     places = [k for k, word in enumerate(line.words) if "#" in word]
     header = next((each.words for each in reversed(above) if not each.numbers and "--" not in each.words), [])
     # Columns are counted from the right, because pandas has no heading over its index.
@@ -84,6 +89,15 @@ def _margins(line: Line, above: list[Line]) -> list[Decimal]:
             margins[k] = Decimal(ITERATIONS)
         elif headings.get(place, "").rstrip(",") == "obs_time_tcb":
             margins[k] = Decimal(NANOSECONDS)
+        elif line.words[0] == "posterior_ess":
+            margins[k] = OF_SAMPLED * line.numbers[k]
+    if line.text.startswith("completeness:") or "#/#" in line.words:
+        margins = [POINTS] * len(margins)
+    if line.text.startswith("rate:"):
+        margins = [OF_RATE * number for number in line.numbers]
+    if "# (# to #)" in " ".join(line.words):
+        widest = OF_INTERVAL * (line.numbers[-1] - line.numbers[-2])
+        margins[-3:] = [min(OF_SAMPLED * abs(number), widest) for number in line.numbers[-3:]]
     return margins
 
 

@@ -4,6 +4,7 @@ Only the public interface is used, so that the release which defines a format ca
 """
 
 import numpy as np
+import posteriors
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -25,6 +26,7 @@ FURTHER = {
     "open": {"blocks": "SACG", "weights": "decay"},
     "prior": {"blocks": "SAC", "weights": "formal"},
     "orbits": {"model": "5p"},
+    "sampled": {"model": "5p"},
     "sky": {"blocks": "SC", "model": "5p", "weights": "formal"},
 }
 STAGES = {"resumed": {"iterations": 3}, "converged": {}, "formal": {"weights": "formal"}}
@@ -134,6 +136,17 @@ def orbits(folder):
     database.solve(model="auto", **QUIET)
     database.tag(TAG)
     database.solve(model="auto", epoch_rv=pa.table(velocities), **QUIET)
+    return database
+
+
+def sampled(folder):
+    """Epoch astrometry of two long orbits, with a prior, their posteriors and the samples."""
+    rows, truth = posteriors.drawn_from_the_prior(made_up_cadences(2), 2, 1, (2000, 6000), (5, 10))
+    database = agisdb.import_files(folder / "sampled.agis", saved(rows, folder / "long.parquet"), **QUIET)
+    database.solve(model="auto", posterior=True, **QUIET)
+    database.tag(TAG)
+    options = {"prior": posteriors.hipparcos(truth), "samples": folder / "samples.parquet"}
+    database.solve(model="auto", posterior=True, **options, **QUIET)
     return database
 
 

@@ -113,6 +113,25 @@ def test_a_wrong_figure_word_or_row_is_found(shown, real):
     assert differences(SHOWN, SHOWN.replace(shown, real)) != []
 
 
+@pytest.mark.parametrize(
+    ("shown", "near", "wrong"),
+    [
+        (
+            "period  578.4 (474.9 to 681.8) d",
+            "period  590.1 (460.0 to 699.0) d",
+            "period  690 (474.9 to 681.8) d",
+        ),
+        ("mass  0.006 (0.0010 to 0.04)", "mass  0.006 (0.0012 to 0.04)", "mass  0.006 (0.0020 to 0.04)"),
+        ("posterior_ess  10770", "posterior_ess  11200", "posterior_ess  3000"),
+        ("30.0  0/0  89/89", "30.0  1/0  90/90", "30.0  0/0  89/80"),
+        ("completeness: 49%", "completeness: 51%", "completeness: 55%"),
+        ("rate: 11.5 ± 1.7 %", "rate: 11.1 ± 1.6 %", "rate: 12.5 ± 1.7 %"),
+    ],
+)
+def test_figures_from_random_draws_may_scatter_and_no_more(shown, near, wrong):
+    assert differences(shown, near) == [] != differences(shown, wrong)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#:\s]+)(?:#[^)]*)?\)", BLOCK.sub("", page.read_text()))

@@ -52,6 +52,7 @@ def main(archive, names):
             "prior": lambda: stored.prior(folder, solved),
             "sky": lambda: stored.sky(folder, solved),
             "orbits": lambda: stored.orbits(folder),
+            "sampled": lambda: stored.sampled(folder),
         }
         for database in [makers[name]() for name in names]:
             record(database, Path(kept))
