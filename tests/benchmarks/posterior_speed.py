@@ -84,7 +84,7 @@ def measure(folder, size):
     yield Row("effective samples, least", np.min(found["posterior_ess"]), "", ">= 200")
     if python := os.environ.get("HARV_PYTHON"):
         yield from _beside_harv(python, cadences, max(2, round(8 * size)), folder)
-    for copies in (3, 15):
+    for copies in (15, 45):
         outputs = ("--out", folder / "catalogue.parquet", "--samples", folder / "samples.parquet")
         command = ("fit", saved_copies(rows, folder, copies), "--model", "orbit", "--posterior", *outputs)
         started = time.perf_counter()
