@@ -24,7 +24,7 @@ def catalogue(database):
     return database.sql("FROM catalogue ORDER BY source_id").to_arrow_table()
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def sampled(sample, imported):
     database = agisdb.open(shutil.copytree(imported.path, sample.path.with_name("sampled.agis")))
     database.solve(samples=sample.path.with_name("samples.parquet"), threads=2, **OPTIONS)

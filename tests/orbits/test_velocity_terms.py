@@ -87,7 +87,7 @@ def test_a_catalogue_in_any_order_is_written_sorted(tmp_path, monkeypatch):
     monkeypatch.setattr(spool, "ROWS_AT_ONCE", 7)
     kept, ids = spool.Spool(tmp_path), np.random.default_rng(0).permutation(50)
     for piece in np.split(ids, [3, 20, 21]):
-        kept.add(pa.table({"source_id": np.sort(piece), "parallax": np.sort(piece) / 2}))
+        kept.add(spool.Piece(pa.table({"source_id": np.sort(piece), "parallax": np.sort(piece) / 2})))
     assert kept.reader().read_all().to_pydict() == {
         "source_id": list(range(50)),
         "parallax": list(np.arange(50) / 2),

@@ -105,8 +105,8 @@ def test_a_database_gives_the_same_and_drops_the_prior_aloud(values, tmp_path, c
     database.solve(model="5p", all_rows=True, prior=catalogue(values))
     found = database.sql("FROM catalogue ORDER BY source_id").df()
     np.testing.assert_allclose(found[columns], fit(epochs(), catalogue(values))[columns], 1e-6, 1e-7)
-    with pytest.raises(agisdb.InputError, match="--prior none"):
-        database.solve(model="auto")
+    database.solve(model="auto")
+    assert database.table()["prior_dof"].tolist() == found.prior_dof.tolist()
     agisdb.import_files(database.path, epochs())
     assert "is dropped" in caplog.text and database.status().prior is None
 

@@ -20,6 +20,7 @@ SCATTERED_BELOW, SCATTERED_ABOVE = 1e-4, 2.0  # The chance of the velocities' ch
 TOO_GOOD_BELOW = 1e-3  # the reduced chi-square of the velocities
 VAGUE_BELOW = 3.0  # significance
 STELLAR_ABOVE = 0.003  # A mass function, in solar masses, from which a companion's light may matter.
+CLOSED_BELOW_DAYS = 1000.0  # An acceleration cannot pass for an orbit that the mission sees twice.
 NOISE_ABOVE = 0.05  # A false-alarm probability.
 UNIT_SLIP = 1000.0, 4.0  # the ratio of m/s and km/s, and the factor within which it is recognised
 
@@ -193,6 +194,8 @@ def _of_perspective(catalogue: pa.Table, options: OrbitOptions) -> list[tuple[Fl
     parallax = floats(catalogue, "parallax")
     acceleration = 2 * motion * parallax * MAS * TYPICAL_SPEED_KM_S / AU_PER_YEAR_KM_S
     is_exposed = ~stated(catalogue, "radial_velocity") & (acceleration > floats(catalogue, "parallax_error"))
+    is_plain = floats(catalogue, "false_alarm_probability") < COMPANION_BELOW
+    is_exposed &= ~(is_plain & (floats(catalogue, "period") < CLOSED_BELOW_DAYS))
     return [
         (
             is_exposed & (stated(catalogue, "posterior_ess") | (options.model == "orbit")),
