@@ -10,6 +10,8 @@ from ...udfs.support.jit import Floats, Ints
 from ..kepler import YEAR_DAYS
 from ..transits import Transits
 
+SCATTERED_BELOW, SCATTERED_ABOVE = 1e-4, 2.0  # The chance of the velocities' chi-square, and the reduced one.
+
 
 class Velocities(NamedTuple):
     """Of one source."""

@@ -10,6 +10,7 @@ from scipy import special
 from ...udfs.orbits.grid import all_gains
 from ...udfs.support.jit import Floats, Singles
 from ..earlier import LOOSEN_ABOVE
+from ..joint.velocities import SCATTERED_ABOVE, SCATTERED_BELOW
 from ..search import N_PARAMETERS
 from ..shapes import trial_shapes
 from .astrometric import Astrometric
@@ -33,9 +34,9 @@ PEAKS, STEPS = 8, 8
 ORIENTATIONS = 6  # So many are tried at each peak, where there are velocities.
 MARGIN = 25.0  # Minima up to this far above the best one's chi-square get components of their own.
 CELLS_SUFFICE_BELOW = 25.0  # The peak of a trial that gains less is no narrower than its cell.
-# The velocities misfit if their chi-square has this chance and this reduced value, or if they raise that of
-# the astrometry by this much over its best, in units of the reduced one. Noise alone gives it up to 35.
-MISFIT_BELOW, MISFIT_ABOVE, PULLED_ABOVE = 1e-4, 2.0, 50.0
+# The velocities misfit if they scatter, or if they raise the astrometry's chi-square by this much over its
+# best, in units of the reduced one. Noise alone gives it up to 35.
+PULLED_ABOVE = 50.0
 
 
 class Guess(NamedTuple):
@@ -118,8 +119,8 @@ def _is_misfit(
     found: Weighted, equations: Equations, velocities: VelocityEquations, prior: OrbitPrior
 ) -> bool:
     astrometric, of_velocities = found.weights @ found.values[:, -2:]
-    is_scattered = special.chdtrc(velocities.freedom, of_velocities) < MISFIT_BELOW
-    is_scattered &= of_velocities > MISFIT_ABOVE * velocities.freedom
+    is_scattered = special.chdtrc(velocities.freedom, of_velocities) < SCATTERED_BELOW
+    is_scattered &= of_velocities > SCATTERED_ABOVE * velocities.freedom
     edges = bin_edges(prior.periods, equations.span_days)
     starts = np.vstack(
         [found.points[found.weights.argmax(), :ORIENTATION], peaks(_gains(equations, edges), edges, 2)]

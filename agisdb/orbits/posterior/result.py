@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...udfs.support.jit import Floats, Ints
 from ..kepler import mass_function
@@ -54,18 +55,17 @@ class Posterior:
             "parallax": parallax,
         }
 
-    def percentiles(self, name: str, percents: tuple[int, ...]) -> Floats:
+    def percentiles(self, name: str, percents: ArrayLike) -> Floats:
         order = np.argsort(self.elements[name])
         running = np.cumsum(self.weighted.weights[order])
         return self.elements[name][order[np.searchsorted(running, np.divide(percents, 100))]]
 
     def sampling_error(self, name: str) -> float:
         """The larger of those of the 16th and the 84th percentile, over half of their distance."""
-        order, shares = np.argsort(self.elements[name]), np.array([0.16, 0.84])
-        values, running = self.elements[name][order], np.cumsum(self.weighted.weights[order])
+        percents = np.array([16, 84])
         # The slope of the percentiles is taken over three errors of the share to each side.
-        reach = 3 * np.sqrt(shares * (1 - shares) / self.ess)
-        below, at, above = values[np.searchsorted(running, [shares - reach, shares, shares + reach])]
+        reach = 3 * np.sqrt(percents * (100 - percents) / self.ess)
+        below, at, above = self.percentiles(name, [percents - reach, percents, percents + reach])
         return float(np.max(above - below) / 3 / (at[1] - at[0]))
 
     def chosen(self, count: int, rng: np.random.Generator) -> Ints:

@@ -9,6 +9,7 @@ from scipy import special
 
 from ...models.catalogue_columns import Flags, floats, stated
 from ...models.units import AU_PER_YEAR_KM_S, MAS
+from ...orbits.joint.velocities import SCATTERED_ABOVE, SCATTERED_BELOW
 from ...orbits.posterior.columns import EVIDENT_ABOVE, POOR_BELOW_ESS
 from ...orbits.search import COMPANION_BELOW, MIN_TRANSITS
 from ...orbits.terms import RIVALS
@@ -16,7 +17,6 @@ from ...priors.catalogue import TYPICAL_SPEED_KM_S
 from ..linear import POOR_FIT_ABOVE, POOR_GOF_ABOVE
 from .options import OrbitOptions
 
-SCATTERED_BELOW, SCATTERED_ABOVE = 1e-4, 2.0  # The chance of the velocities' chi-square, and the reduced one.
 TOO_GOOD_BELOW = 1e-3  # the reduced chi-square of the velocities
 VAGUE_BELOW = 3.0  # significance
 STELLAR_ABOVE = 0.003  # A mass function, in solar masses, from which a companion's light may matter.
